@@ -1,0 +1,73 @@
+"""The values that parameters and coefficients may take."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_number(name: str, value: Any) -> Any:
+    """A finite float, or the tracer itself."""
+    if isinstance(value, jax.core.Tracer) and value.shape == ():
+        return value.astype(float)
+    if isinstance(value, jax.core.Tracer) or np.ndim(value) != 0:
+        raise TypeError(f"{name} must be a single number; got an array of shape {np.shape(value)}.")
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number; got {value}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Interval:
+    low: float = 0.0
+    high: float = math.inf
+    open: bool = False
+
+    def holds(self, value: Any) -> Any:
+        if self.open:
+            return (value > self.low) & (value < self.high)
+        return (value >= self.low) & (value <= self.high)
+
+    def __str__(self) -> str:
+        if (self.low, self.high) == (0, math.inf):
+            return "be positive" if self.open else "not be negative"
+        left, right = "()" if self.open else "[]"
+        return f"lie in {left}{self.low:g}, {self.high:g}{right}"
+
+
+NON_NEGATIVE = Interval()
+POSITIVE = Interval(open=True)
+RATIO = Interval(0, 1, open=True)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """An interval for a parameter, or for a function of the parameters."""
+
+    subject: str
+    interval: Interval
+    # Left out of comparisons, so that a model built twice from lambdas is the same pytree.
+    function: Callable[[Any], Any] | None = field(default=None, compare=False)
+
+    def value(self, p: Any) -> Any:
+        return p[self.subject] if self.function is None else self.function(p)
+
+    def check(self, p: Any) -> None:
+        """Raise unless the limit holds. Parameters may be arrays; traced values pass."""
+        with np.errstate(all="ignore"):
+            value = self.value(p)
+        if is_traced(value):
+            return
+        value = np.atleast_1d(value)
+        wrong = value[~self.interval.holds(value)]
+        if wrong.size:
+            raise ValueError(f"{self.subject} must {self.interval}; got {wrong[0]:g}.")

@@ -1,0 +1,69 @@
+"""Showing a result as a compact table, in a terminal and in Jupyter."""
+
+import html
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import pandas as pd
+
+_MOST_ROWS = 60
+_Item = TypeVar("_Item")
+
+
+def _number(value: float) -> str:
+    return f"{value:.8g}"
+
+
+def as_text(frame: pd.DataFrame, rows: int | None = None) -> str:
+    if frame.empty:
+        return "(none)"
+    return frame.to_string(float_format=_number, na_rep="", max_rows=rows)
+
+
+class Tabular:
+    """Shows `_table()`, by default `to_frame()`, under `_title()`."""
+
+    def to_frame(self) -> pd.DataFrame:
+        raise TypeError(f"{type(self).__name__} has no table.")
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_frame()
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _is_single(self) -> bool:
+        """False while traced, or batched by `vmap`: there is no one table then."""
+        model = getattr(self, "model", self)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        return not traced and all(getattr(v, "ndim", 0) == 0 for v in jax.tree.leaves(model))
+
+    def __repr__(self) -> str:
+        if not self._is_single():
+            return f"{type(self).__name__}(traced or batched)"
+        return f"{self._title()}\n{as_text(self._table(), _MOST_ROWS)}"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_single():
+            return None
+        table = self._table().to_html(float_format=_number, na_rep="", max_rows=_MOST_ROWS)
+        # These classes keep MathJax from reading a name with $ in it as a formula.
+        title = f"<p><b>{html.escape(self._title())}</b></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'
+
+
+class Results(Tabular, list[_Item]):
+    """A list of results. `unresolved` says what the search could not settle, if anything."""
+
+    def __init__(self, what: str, items: Iterable[_Item], unresolved: Iterable[Any] = ()) -> None:
+        super().__init__(items)
+        self._what = what
+        self.unresolved = list(unresolved)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each result."""
+        return pd.DataFrame([item._row() for item in self])  # type: ignore[attr-defined]
+
+    def _title(self) -> str:
+        return "\n".join([self._what, *(f"Unresolved: {why}" for why in self.unresolved)])

@@ -1,0 +1,101 @@
+"""Assembling a model from ecological parts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stagestruct.ecology.equations import Equations
+from stagestruct.ecology.ledger import Ledger, Part
+from stagestruct.ecology.limits import Limit
+from stagestruct.ecology.model import Facts, Model, assemble
+from stagestruct.ecology.names import require_distinct, unknown
+from stagestruct.ecology.resources import NutrientPool
+
+
+def web(
+    *parts: Part,
+    params: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Model:
+    """A model made of resources, species and structured populations.
+
+    Args:
+        *parts: The parts, in the order that results list them. Each of their coefficients is a
+            number, a parameter's name, or a function of the parameters such as
+            `lambda p: p.q * p.a`. None may be negative.
+        params: The value of each parameter.
+        bounds: Least and greatest allowed values of parameters, as in `{"q": (0, 1)}`.
+        units: For labels: the unit of any parameter or variable, of `"time"`, and of
+            `"biomass"` in general.
+    """
+    params = dict(params or {})
+    _check_parts(parts)
+    require_distinct("parameter", params)
+    variables = tuple(v for part in parts for v in part._variables())
+    populations = {n: stages for part in parts for n, stages in part._populations().items()}
+    fixed = {name for part in parts for name in part._derived(())}
+    dynamic = tuple(v for v in variables if v not in fixed)
+    derived = {n: formula for part in parts for n, formula in part._derived(dynamic).items()}
+    links = tuple(link for part in parts for link in part._links())
+    _check_links(links, variables, populations)
+    limits: dict[str, Limit] = {}
+
+    def rates(y: Any, p: Any) -> dict[str, Any]:
+        ledger = Ledger(y, p)
+        for part in parts:
+            part._exchange(ledger)
+        for part in parts:
+            part._develop(ledger)
+        limits.update(ledger.limits)
+        return {name: ledger.rate(name) for name in dynamic}
+
+    equations = Equations(rates, variables, tuple(params), derived, populations)
+    sources = {v for part in parts for v in part._sources()}
+    # A parameter's own limit gives the clearer message, so it is checked first.
+    ordered = sorted(limits.values(), key=lambda limit: limit.function is not None)
+    facts = Facts(tuple(ordered), links=links, needs=_needs(populations, links, sources))
+    return assemble(equations, params, bounds, units, facts)
+
+
+def _check_parts(parts: tuple[Part, ...]) -> None:
+    for part in parts:
+        if not isinstance(part, Part):
+            raise TypeError(f"web takes parts such as Chemostat, Species or Structured; got {part!r}.")
+    variables = [v for part in parts for v in part._variables()]
+    if len(variables) == sum(len(part._derived(())) for part in parts):
+        raise ValueError("a web needs at least one variable that changes.")
+    groups = [n for part in parts for n, stages in part._populations().items() if stages != (n,)]
+    require_distinct("variable or population", variables + groups)
+    if sum(isinstance(part, NutrientPool) for part in parts) > 1:
+        raise ValueError("a web can have only one NutrientPool; use ode for several nutrients.")
+
+
+def _check_links(
+    links: tuple[tuple[str, str], ...],
+    variables: tuple[str, ...],
+    populations: Mapping[str, tuple[str, ...]],
+) -> None:
+    for prey, consumer in links:
+        if prey in variables:
+            continue
+        if prey in populations:
+            stages = ", ".join(populations[prey])
+            cause = f"it has stages. Name those that are eaten: {stages}."
+        else:
+            cause = unknown("prey", prey, variables, "the web")
+        raise ValueError(f"the diet of {consumer} names {prey!r}, but {cause}")
+
+
+def _needs(
+    populations: Mapping[str, tuple[str, ...]],
+    links: tuple[tuple[str, str], ...],
+    sources: set[str],
+) -> tuple[tuple[str, frozenset[str]], ...]:
+    """For each population that lives only on populations, those that it eats."""
+    owner = {stage: name for name, stages in populations.items() for stage in stages}
+    needs = []
+    for name, stages in populations.items():
+        food = {prey for prey, consumer in links if consumer in stages}
+        if not sources & set(stages) and food <= set(owner):
+            needs.append((name, frozenset(owner[prey] for prey in food)))
+    return tuple(needs)

@@ -1,0 +1,97 @@
+"""What the datasets of maps and scans have in common."""
+
+import json
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import psutil
+
+from stagestruct.ecology.model import Model
+from stagestruct.ecology.names import label
+from stagestruct.states import communities
+from stagestruct.states.failure import warn
+from stagestruct.states.search import DOUBTS, Doubt
+
+FORMAT_VERSION = 1
+KINDS = ("equilibrium", "oscillation")
+RESERVED = frozenset(
+    "attractors biomass code community doubt equilibrium kind legend parameter point regime "
+    "resolved sensitivity stable variable attractor_community".split()
+)
+
+
+def require_free(names: Iterable[str]) -> None:
+    for name in names:
+        if name in RESERVED or "/" in name:
+            raise ValueError(f"the result cannot have an axis or column called {name!r}: rename it.")
+
+
+def require_whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def require_memory(points: int, each: float, way_out: str) -> None:
+    """Refuse at once a result that would not fit, at `each` bytes a point."""
+    memory = psutil.virtual_memory().total
+    if points * each > memory:
+        raise ValueError(
+            f"{points:,} parameter sets need about {points * each / 1e9:,.0f} GB, and this machine "
+            f"has {memory / 1e9:.0f} GB: the limit is about {int(memory / each):,} sets. {way_out}"
+        )
+
+
+def default_tile_size(points: int, roots_per_point: float, variables: int) -> int:
+    """Large enough to spread overheads, small enough to fill all workers and stay in memory."""
+    most = int(2**21 / max(roots_per_point * variables, 32))
+    return max(16, min(most, max(points // 8, 256)))
+
+
+def attributes(model: Model, what: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Mappings are JSON text, which every file format can hold."""
+    return {
+        "stagestruct": what,
+        "format_version": FORMAT_VERSION,
+        "stagestruct_version": version("stagestruct"),
+        "model": model._equations.fingerprint,
+        "parameters": json.dumps(dict(model.params)),
+        "populations": json.dumps(model.populations),
+        "units": json.dumps(model.units),
+        "settings": json.dumps(settings),
+    }
+
+
+def unit_of(model: Model, name: str) -> dict[str, str]:
+    # Not called "units": xarray would read a parameter in "days" back as a time span.
+    return {"unit": model.units[name]} if name in model.units else {}
+
+
+def ordered(found: Iterable[int]) -> list[int]:
+    return sorted(set(map(int, found)), key=communities.order)
+
+
+def labels(model: Model, found: Iterable[int]) -> np.ndarray:
+    return np.array([label(communities.names(model, c)) for c in found], dtype=str)
+
+
+def count_attractors(
+    size: int, point: np.ndarray, community: np.ndarray, oscillates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The communities found, and counts of shape (points, communities, kinds)."""
+    found = np.unique(community)
+    counts = np.zeros((size, len(found), len(KINDS)), np.int16)
+    np.add.at(counts, (point, np.searchsorted(found, community), oscillates.astype(int)), np.int16(1))
+    return found, counts
+
+
+DOUBT_ATTRIBUTES = {"meanings": json.dumps({int(code): text for code, text in DOUBTS.items()})}
+
+
+def warn_of(counts: np.ndarray) -> None:
+    """`counts` holds the number of parameter sets with each `Doubt`."""
+    if counts[1:].any():
+        reasons = "; ".join(f"{n:,} where {DOUBTS[Doubt(k)]}" for k, n in enumerate(counts) if k and n)
+        warn(f"{counts[1:].sum():,} of {counts.sum():,} parameter sets are unresolved: {reasons}.")

@@ -1,0 +1,189 @@
+"""The parameter sets of a map or a scan, their tiles, and their neighbours."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stagestruct.ecology.model import Model
+
+# Every axis is searched with no guess at this many intervals or more, at most this far apart.
+_COARSE_INTERVALS, _LONGEST_STRIDE = 16, 64
+_SAMPLES = 9
+Pairs = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """New points, each between two that are solved, at `weight` of the way from left to right."""
+
+    points: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True)
+class Points:
+    """Parameter sets that differ from `base` in the parameters at `positions`."""
+
+    base: np.ndarray
+    positions: tuple[int, ...]
+    values: tuple[np.ndarray, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.values[0]),)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def parameters(self, points: np.ndarray | None = None) -> np.ndarray:
+        """A column of all parameters for each of these points, by default for all."""
+        points = np.arange(len(self)) if points is None else points
+        p = np.repeat(self.base[:, None], len(points), axis=1)
+        for position, values, at in zip(self.positions, self.values, self._places(points), strict=True):
+            p[position] = values[at]
+        return p
+
+    def samples(self) -> np.ndarray:
+        """The parameters of a few points from all over."""
+        spread = (np.arange(_SAMPLES)[:, None] + 0.5) * np.sqrt([2, 3, 5, 7, 11, 13]) % 1
+        places = [(spread[:, k % 6] * n).astype(int) for k, n in enumerate(self.shape)]
+        return self.parameters(np.unique(np.ravel_multi_index(places, self.shape)))
+
+    def tile_shape(self, size: int) -> tuple[int, ...]:
+        """The shape, as even as can be, of tiles with at most `size` points."""
+        parts = [1] * len(self.shape)
+
+        def sides() -> list[int]:
+            return [-(-n // k) for n, k in zip(self.shape, parts, strict=True)]
+
+        while math.prod(sides()) > size:
+            longest = int(np.argmax(sides()))
+            parts[longest] += max(1, parts[longest] // 16)
+        return tuple(sides())
+
+    def regions(self, tile_shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+        cuts = [
+            [slice(k, min(k + side, n)) for k in range(0, n, side)]
+            for n, side in zip(self.shape, tile_shape, strict=True)
+        ]
+        return list(itertools.product(*cuts))
+
+    def tile(self, region: tuple[slice, ...]) -> "Points":
+        return Points(self.base, self.positions, tuple(v[region[0]] for v in self.values))
+
+    def coarse(self) -> np.ndarray:
+        """The points that are searched with no guess."""
+        return np.arange(len(self))
+
+    def levels(self) -> Iterator[tuple[int, list[Pass]]]:
+        """Each stride in turn, down to 1, with the passes that fill in its points."""
+        yield 1, []
+
+    def differing(self, marks: np.ndarray, stride: int) -> Pairs:
+        """The neighbours at this stride whose marks differ, in both orders."""
+        from scipy.spatial import KDTree  # Slow to import.
+
+        if len(self) < 2:
+            return np.zeros(0, int), np.zeros(0, int)
+        # Ranks make neighbours independent of units, and of linear or logarithmic sampling.
+        ranks = np.transpose([np.searchsorted(np.sort(v), v) for v in self.values])
+        near = KDTree(ranks).query(ranks, k=min(4, len(self)), eps=1.0)[1]
+        a, b = np.arange(len(self)).repeat(near.shape[1]), near.ravel()
+        differ = marks[a] != marks[b]
+        return np.r_[a[differ], b[differ]], np.r_[b[differ], a[differ]]
+
+    def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        return (points,) * len(self.values)
+
+
+@dataclass(frozen=True)
+class Grid(Points):
+    """Every combination of the values. It is filled by halving, one axis at a time."""
+
+    strides: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.values))
+
+    def tile(self, region: tuple[slice, ...]) -> "Grid":
+        values = tuple(v[cut] for v, cut in zip(self.values, region, strict=True))
+        return Grid(self.base, self.positions, values, self.strides)
+
+    def coarse(self) -> np.ndarray:
+        return self._flat(self._known(max(self.strides))).ravel()
+
+    def levels(self) -> Iterator[tuple[int, list[Pass]]]:
+        stride = max(self.strides)
+        yield stride, []
+        while stride > 1:
+            known, passes = self._known(stride), []
+            stride //= 2
+            for axis, finer in enumerate(self._known(stride)):
+                new = np.setdiff1d(finer, known[axis])
+                if len(new):
+                    passes.append(self._pass(known, axis, new))
+                known[axis] = finer
+            yield stride, passes
+
+    def differing(self, marks: np.ndarray, stride: int) -> Pairs:
+        index = self._flat(self._known(stride))
+        here, a, b = marks[index], [], []
+        for axis in range(index.ndim):
+            points, values = np.moveaxis(index, axis, 0), np.moveaxis(here, axis, 0)
+            differ = values[1:] != values[:-1]
+            a.append(points[1:][differ])
+            b.append(points[:-1][differ])
+        return np.concatenate(a + b), np.concatenate(b + a)
+
+    def _pass(self, known: list[np.ndarray], axis: int, new: np.ndarray) -> Pass:
+        after = np.searchsorted(known[axis], new)
+        left, right, values = known[axis][after - 1], known[axis][after], self.values[axis]
+        points = [self._flat([*known[:axis], i, *known[axis + 1 :]]) for i in (new, left, right)]
+        weight = (values[new] - values[left]) / (values[right] - values[left])
+        weight = weight.reshape([-1 if k == axis else 1 for k in range(len(known))])
+        return Pass(*(a.ravel() for a in (*points, np.broadcast_to(weight, points[0].shape))))
+
+    def _known(self, stride: int) -> list[np.ndarray]:
+        steps = [min(stride, own) for own in self.strides]
+        return [np.union1d(np.arange(0, n, k), n - 1) for n, k in zip(self.shape, steps, strict=True)]
+
+    def _flat(self, indices: list[np.ndarray]) -> np.ndarray:
+        return np.asarray(np.ravel_multi_index(np.ix_(*indices), self.shape))
+
+    def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        return np.unravel_index(points, self.shape)
+
+
+def read_grid(model: Model, axes: Any) -> Grid:
+    if not isinstance(axes, Mapping) or not axes:
+        raise TypeError("the axes must be a dict of parameters and their values, as in {'q': [0, 1]}.")
+    positions = tuple(map(model._position, axes))
+    values = tuple(_read_axis(name, given) for name, given in axes.items())
+    # Coefficients can mix parameters, so they are checked at combinations too, on a thinned grid.
+    most = max(2, int(1e6 ** (1 / len(values))))
+    thinned = [v[np.unique(np.linspace(0, len(v) - 1, most).astype(int))] for v in values]
+    for name, axis in zip(axes, values, strict=True):
+        model._check({name: axis}, alone=True)
+    model._check(dict(zip(axes, np.ix_(*thinned), strict=True)))
+    intervals = [max(1, (len(v) - 1) // _COARSE_INTERVALS) for v in values]
+    strides = tuple(min(1 << n.bit_length() - 1, _LONGEST_STRIDE) for n in intervals)
+    return Grid(model._vector, positions, values, strides)
+
+
+def _read_axis(name: str, given: Any) -> np.ndarray:
+    values = np.asarray(given)
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
+        raise TypeError(f"the axis {name} must be a list of numbers, as np.linspace(0, 1, 129) is.")
+    if not len(values):
+        raise ValueError(f"the axis {name} is empty.")
+    if len(wrong := np.flatnonzero(np.diff(values.astype(float)) <= 0)):
+        before, after = values[wrong[0] : wrong[0] + 2]
+        raise ValueError(f"the values of {name} must rise, but {after:g} follows {before:g}.")
+    return values.astype(float)

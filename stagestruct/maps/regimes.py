@@ -1,0 +1,142 @@
+"""The map of what can persist where."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from stagestruct.ecology.model import Model, require_model
+from stagestruct.maps import datasets
+from stagestruct.maps.points import Grid, Points, read_grid
+from stagestruct.maps.survey import Ground, Survey
+from stagestruct.maps.sweep import scrambled, sweep
+from stagestruct.maps.workers import Workers
+from stagestruct.states.roots import Roots
+from stagestruct.states.search import Search
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def prepared_search(model: Model, points: Points) -> tuple[Search, float]:
+    """The search for these points, and about how many roots each has."""
+    samples = points.samples()
+    search = Search(model, samples)
+    search.excuse_unbounded(samples)
+    return search, max(1.0, len(search.pilot) / samples.shape[1])
+
+
+def regime_map(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    starts: int = 24,
+    progress: bool = False,
+    threads: int | None = None,
+    tile_size: int | None = None,
+    client: Any = None,
+) -> "xr.Dataset":
+    """The attractors at every cell of a grid of parameters, with no starting guess.
+
+    Args:
+        model: The model. Parameters that are no axis keep its values.
+        axes: Rising values for each axis, as in `{"R_max": xs, "q_C": qs}`.
+        starts: Spread-out runs that look for oscillations at each cell of a coarse grid. More
+            find smaller basins.
+        progress: Show progress bars.
+        threads: By default one for each core or device.
+        tile_size: The most cells whose equilibria one task solves.
+        client: A `dask.distributed` client, to run the tasks on a cluster.
+
+    Returns:
+        `attractors` counts them by `community` and `kind` (equilibrium or oscillation). `regime`
+        has a code for each combination, explained in `legend`. Where a solve or a check failed,
+        `resolved` is false, `regime` is -1, and `doubt` says why.
+    """
+    require_model(model, "regime_map")
+    grid = read_grid(model, axes)
+    datasets.require_free(axes)
+    starts = datasets.require_whole("starts", starts, 1)
+    way_out = "Use fewer cells, or scan(..., attractors=True, store=...), which writes as it goes."
+    datasets.require_memory(len(grid), 350 + 60 * len(model.variables), way_out)
+    if tile_size is not None:
+        datasets.require_whole("tile_size", tile_size, 1)
+
+    with Workers(threads, client) as workers:
+        with tqdm(total=len(grid), desc="equilibria", unit=" cells", disable=not progress) as bar:
+            search, roots_per_cell = prepared_search(model, grid)
+            size = tile_size or datasets.default_tile_size(len(grid), roots_per_cell, len(search.scale))
+            ground = _ground(search, grid, size, workers, bar)
+        levels = max(grid.strides).bit_length()
+        with tqdm(total=levels, desc="oscillations", unit=" levels", disable=not progress) as bar:
+            survey = Survey(search, grid, ground, starts, workers)
+            survey.run(bar.update)
+    datasets.warn_of(np.bincount(survey.doubt))
+    return _dataset(model, list(axes), grid, survey, {"starts": starts})
+
+
+def _tile_ground(task: tuple[Search, Points, np.ndarray]) -> Ground:
+    search, tile, coarse = task
+    return Ground.of(search, sweep(search, tile), coarse)
+
+
+def _ground(search: Search, grid: Grid, size: int, workers: Workers, bar: Any) -> Ground:
+    index = np.arange(len(grid)).reshape(grid.shape)
+    coarse = np.zeros(len(grid), bool)
+    coarse[grid.coarse()] = True
+    regions = grid.regions(grid.tile_shape(size))
+    scale, doubt = np.empty((len(search.scale), len(grid))), np.empty(len(grid), np.int8)
+    tables = []
+    tasks = ((search, grid.tile(r), coarse[index[r].ravel()]) for r in regions)
+    for number, part in workers.each(_tile_ground, tasks):
+        cells = index[regions[number]].ravel()
+        scale[:, cells], doubt[cells] = part.scale, part.doubt
+        tables.append(replace(part.roots, point=cells[part.roots.point]))
+        bar.update(len(cells))
+    roots = Roots.join(*tables)
+    tables.clear()
+    return Ground(roots[np.argsort(roots.point, kind="stable")], scale, doubt)
+
+
+def _dataset(
+    model: Model, names: list[str], grid: Grid, survey: Survey, settings: Mapping[str, Any]
+) -> "xr.Dataset":
+    import xarray as xr  # Slow to import.
+
+    found, some = datasets.count_attractors(len(grid), *survey.attractors())
+    listed = datasets.ordered([*found, 2 ** len(model.populations) - 1])
+    counts = np.zeros((len(grid), len(listed), 2), np.int16)
+    counts[:, [listed.index(c) for c in found]] = some
+    labels, resolved = datasets.labels(model, listed), survey.doubt == 0
+    regime, legend = _regimes(counts, resolved, labels)
+    axes = {n: (n, v, datasets.unit_of(model, n)) for n, v in zip(names, grid.values, strict=True)}
+    return xr.Dataset(
+        {
+            "attractors": ((*names, "community", "kind"), counts.reshape(*grid.shape, -1, 2)),
+            "regime": (names, regime.reshape(grid.shape)),
+            "legend": ("code", np.array(legend, dtype=str)),
+            "resolved": (names, resolved.reshape(grid.shape)),
+            "doubt": (names, survey.doubt.reshape(grid.shape), datasets.DOUBT_ATTRIBUTES),
+        },
+        axes | {"community": labels, "kind": list(datasets.KINDS), "code": np.arange(len(legend))},
+        datasets.attributes(model, "regime_map", settings),
+    )
+
+
+def _regimes(
+    counts: np.ndarray, resolved: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """A code for each cell, and its meaning. Single states come first, then alternative ones."""
+    flat = counts.reshape(len(counts), -1)[resolved]
+    _, first, inverse = np.unique(scrambled(*flat.T), return_index=True, return_inverse=True)
+    order = sorted(range(len(first)), key=lambda k: (flat[first[k]].sum(), tuple(-flat[first[k]])))
+    regime = np.full(len(counts), -1, np.int32)
+    regime[resolved] = np.argsort(order)[inverse]
+    words = [f"{name}{kind}" for name in labels for kind in ("", " (oscillating)")]
+    legend = [
+        " or ".join(word if n == 1 else f"{n} × {word}" for word, n in zip(words, flat[k], strict=True) if n)
+        for k in first[order]
+    ]
+    return regime, legend

@@ -1,0 +1,45 @@
+"""Compiling a whole loop into one CPU function.
+
+XLA otherwise schedules each array operation by itself, and hands some to other threads. For the
+small arrays here, that costs more than the arithmetic (`benchmarks/kernels.py`).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+# XLA's default leaves half of an AVX-512 register unused.
+OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512}
+
+# What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
+_PLAIN = frozenset(
+    """abs add add_any and atan atan2 broadcast_in_dim cbrt ceil clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
+    erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
+    max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()
+)
+
+
+def _is_plain(item: Any) -> bool:
+    if isinstance(item, ClosedJaxpr):
+        return _is_plain(item.jaxpr)
+    if isinstance(item, Jaxpr):
+        return all(
+            step.primitive.name in _PLAIN and _is_plain(tuple(step.params.values()))
+            for step in item.eqns
+        )
+    return not isinstance(item, tuple) or all(map(_is_plain, item))
+
+
+def fused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as one function where it can be. For use under `jit` on a CPU."""
+    compiled = jax.jit(function)
+    leaves, tree = jax.tree.flatten(compiled(*arguments))
+    if _is_plain(compiled.trace(*arguments).jaxpr):
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return tree.unflatten(leaves)

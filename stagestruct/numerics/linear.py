@@ -1,0 +1,93 @@
+"""Small linear systems, one in each lane.
+
+Written as array operations, they are several times faster than a library call for each lane
+(`benchmarks/kernels.py`).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+# Above this size the library's factorisations are as fast, and compile sooner.
+_MOST_UNROLLED = 12
+
+
+class Solved(NamedTuple):
+    x: Array
+    # The sign of the determinant.
+    sign: Array
+    # The diagonal of the triangular factor, in size: a tiny entry marks a dependent column.
+    pivots: Array
+
+
+def identity(size: int) -> np.ndarray:
+    return np.eye(size, dtype=bool)[..., None]
+
+
+def diagonal(a: Array) -> Array:
+    return jnp.where(identity(len(a)), a, 0.0).sum(1)
+
+
+def apply(a: Array, x: Array) -> Array:
+    """Matrix times vector."""
+    return sum((a[:, j] * x[j] for j in range(1, len(x))), a[:, 0] * x[0])
+
+
+def product(a: Array, b: Array) -> Array:
+    """Matrix times matrix."""
+    return apply(a[:, :, None], b)
+
+
+def solve(a: Array, b: Array) -> Solved:
+    """Solve `a x = b` for `b` of shape (size, right-hand sides, lanes), by Householder QR."""
+    size = len(a)
+    if size > _MOST_UNROLLED:
+        return _library_solve(a, b)
+    rest = lax.optimization_barrier(jnp.concatenate([a, b], axis=1))
+    pivots, upper = [], []
+    for _ in range(size - 1):
+        column = rest[:, 0]
+        norm = jnp.sqrt((column * column).sum(0))
+        pivot = jnp.where(column[0] > 0, -norm, norm)
+        head = column[0] - pivot
+        w = ((column[1:, None] * rest[1:, 1:]).sum(0) + head * rest[0, 1:]) * (1 / (pivot * head))
+        pivots.append(pivot)
+        upper.append(rest[0, 1:] + head * w)
+        rest = rest[1:, 1:] + column[1:, None] * w
+    pivots.append(rest[0, 0])
+    upper.append(rest[0, 1:])
+    x: list[Array] = []
+    for pivot, row in zip(pivots[::-1], upper[::-1], strict=True):
+        x.insert(0, (row[len(x) :] - sum(row[j] * known for j, known in enumerate(x))) / pivot)
+    stacked, signed = lax.optimization_barrier((jnp.stack(x), jnp.stack(pivots)))
+    # Each reflection flips the determinant.
+    return Solved(stacked, (-1) ** (size - 1) * jnp.sign(signed).prod(0), jnp.abs(signed))
+
+
+def _library_solve(a: Array, b: Array) -> Solved:
+    lu, order = lu_factor(jnp.moveaxis(a, -1, 0))
+    x = jnp.moveaxis(lu_solve((lu, order), jnp.moveaxis(b, -1, 0)), 0, -1)
+    pivots = jnp.diagonal(lu, axis1=1, axis2=2).T
+    swaps = jnp.where(order.T != jnp.arange(len(a))[:, None], -1.0, 1.0)
+    return Solved(x, (jnp.sign(pivots) * swaps).prod(0), jnp.abs(pivots))
+
+
+def invert(a: Array) -> Array:
+    """The inverse, without pivoting: for matrices such as `I - h J`, whose diagonal is heavy."""
+    size = len(a)
+    index = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, a: Array) -> Array:
+        here = index == k
+        row = jnp.where(here, 1.0, a[k]) * (1 / a[k, k])
+        rest = jnp.where(here[None], 0.0, a) - a[:, k][:, None] * row
+        return lax.optimization_barrier(jnp.where(here[:, None], row, rest))
+
+    if size > _MOST_UNROLLED:
+        return lax.fori_loop(0, size, eliminate, a)
+    for k in range(size):
+        a = eliminate(k, a)  # type: ignore[arg-type]
+    return a

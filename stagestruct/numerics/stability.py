@@ -1,0 +1,55 @@
+"""Whether a matrix is stable, without an eigenvalue solver."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stagestruct.numerics.linear import diagonal, identity, invert, product
+
+# Resolves real parts down to about 1e-10 of the matrix's norm; rounding grows alike.
+_SQUARINGS = 36
+
+
+def verdict(a: Array, wanted: Array) -> Array:
+    """1 where all eigenvalues have negative real parts, -1 where one is positive, 0 if unsure.
+
+    The Cayley transform maps the left half-plane into the unit disc. It is squared until its norm
+    is below 1, or its trace too large for eigenvalues in the disc. Either is a proof, and unlike
+    Routh-Hurwitz this loses no digits when time scales differ.
+    """
+    size = len(a)
+    eye = identity(size)
+
+    def norm(m: Array) -> Array:
+        return jnp.abs(m).sum(1).max(0)
+
+    def unsure(state: tuple[Array, Array, Array]) -> Array:
+        count, _, answer = state
+        return (count < _SQUARINGS) & (wanted & (answer == 0)).any()
+
+    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, m, answer = state
+        for _ in range(3):
+            m = lax.optimization_barrier(product(m, m))
+        grows = jnp.abs(diagonal(m).sum(0)) > 2 * size
+        found = jnp.where(norm(m) < 0.5, 1, jnp.where(grows, -1, 0)).astype(jnp.int8)
+        return count + 3, m, jnp.where(answer == 0, found, answer)
+
+    def decide() -> Array:
+        cayley = 2 * invert(eye - a * (0.9 / norm(a))) - eye
+        return lax.while_loop(unsure, square, (jnp.int32(0), cayley, nothing))[2]
+
+    nothing = jnp.zeros(wanted.shape, jnp.int8)
+    return lax.cond(wanted.any(), decide, lambda: nothing)
+
+
+def growing(a: Array) -> Array:
+    """For a matrix with no negative entry off its diagonal: flags in each block that is unstable.
+
+    Such a block is stable exactly if elimination meets only negative pivots.
+    """
+    flags = []
+    for _ in range(len(a)):
+        stable = a[0, 0] < 0
+        flags.append(~stable)
+        a = a[1:, 1:] - a[1:, :1] * (a[0, 1:] * jnp.where(stable, 1 / a[0, 0], 0.0))
+    return jnp.stack(flags)

@@ -1,0 +1,1 @@
+"""Analyses of one parameter set, and the batched searches that they share with maps."""

@@ -1,0 +1,28 @@
+"""How a solve says that it failed."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stagestruct.ecology.limits import is_traced
+
+
+class SolveError(RuntimeError):
+    """A single solve failed. The message says what failed, and what to try."""
+
+
+class UnresolvedWarning(UserWarning):
+    """A search could not settle part of its answer. The rest is returned."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, UnresolvedWarning, stacklevel=3)
+
+
+def describe(code: Any, reasons: Sequence[str]) -> Any:
+    """A status as text; as its number while traced, where 0 is success."""
+    if is_traced(code):
+        return code
+    return np.array(reasons)[np.asarray(code)] if np.ndim(code) else reasons[int(code)]
