@@ -109,7 +109,9 @@ class Structured(Part):
             stage.diet._feed(stage.name, ledger)
             for owner in (self, stage):
                 of = f"of {owner.name}"
-                ledger.growth[stage.name] -= ledger.value(owner.maintenance, f"the maintenance {of}")
+                ledger.growth[stage.name] -= ledger.value(
+                    owner.maintenance, f"the maintenance {of}"
+                )
                 ledger.mortality[stage.name] += ledger.value(owner.mortality, f"the mortality {of}")
 
     def _develop(self, ledger: Ledger) -> None:

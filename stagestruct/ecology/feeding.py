@@ -62,7 +62,9 @@ class Diet:
         if self.response == "type3":
             clearance = {prey: rate * y[prey] for prey, rate in clearance.items()}
         if self.handling is not None:
-            busy = sum(c * y[k] * of(self.handling, "handling time", k) for k, c in clearance.items())
+            busy = sum(
+                c * y[k] * of(self.handling, "handling time", k) for k, c in clearance.items()
+            )
             searching = 1 / (1 + busy)
             clearance = {prey: rate * searching for prey, rate in clearance.items()}
         for prey, rate in clearance.items():
@@ -72,4 +74,6 @@ class Diet:
 
 def require_diet(name: str, diet: Any) -> None:
     if not isinstance(diet, Diet):
-        raise TypeError(f"the diet of {name} must be a Diet, as in Diet({{'R': 'a'}}); got {diet!r}.")
+        raise TypeError(
+            f"the diet of {name} must be a Diet, as in Diet({{'R': 'a'}}); got {diet!r}."
+        )

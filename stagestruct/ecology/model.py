@@ -80,7 +80,9 @@ class Model(Tabular, eqx.Module):
         roles = dict.fromkeys(self.variables, "resource")
         roles |= dict.fromkeys(self._equations.derived, "derived")
         for name, stages in self.populations.items():
-            roles |= dict.fromkeys(stages, "population" if stages == (name,) else f"stage of {name}")
+            roles |= dict.fromkeys(
+                stages, "population" if stages == (name,) else f"stage of {name}"
+            )
         rows = [(name, role, np.nan) for name, role in roles.items()]
         rows += [(name, "parameter", float(value)) for name, value in self.params.items()]
         frame = pd.DataFrame(rows, columns=["name", "role", "value"]).set_index("name")
@@ -170,6 +172,8 @@ def assemble(
         index_of("variable or parameter", name, known)
     named = dict(units or {})
     if "biomass" in named:
-        named = dict.fromkeys([*equations.variables, *equations.populations], named["biomass"]) | named
+        named = (
+            dict.fromkeys([*equations.variables, *equations.populations], named["biomass"]) | named
+        )
     facts = Facts((*limits, *facts.limits), tuple(named.items()), facts.links, facts.needs)
     return Model(tuple(params.values()), equations, facts).replace(**params)

@@ -26,7 +26,9 @@ class Chemostat(_Resource):
 
     def _exchange(self, ledger: Ledger) -> None:
         dilution = ledger.value(self.dilution, f"the dilution of {self.name}")
-        ledger.inflow[self.name] += dilution * ledger.value(self.supply, f"the supply of {self.name}")
+        ledger.inflow[self.name] += dilution * ledger.value(
+            self.supply, f"the supply of {self.name}"
+        )
         ledger.mortality[self.name] += dilution
 
 

@@ -74,7 +74,9 @@ def without_cancellation(traced: ClosedJaxpr) -> ClosedJaxpr:
 
     def rewritten(*arguments: Any) -> list[Any]:
         jaxpr = traced.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True)
+        )
 
         def read(v: Any) -> Any:
             return v.val if isinstance(v, Literal) else values[v]
@@ -83,7 +85,13 @@ def without_cancellation(traced: ClosedJaxpr) -> ClosedJaxpr:
             if found := better(step):
                 results = [found[0](read(found[1]))]
             else:
-                alone = Jaxpr((), _variables(step.invars), step.outvars, [step], debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None))
+                alone = Jaxpr(
+                    (),
+                    _variables(step.invars),
+                    step.outvars,
+                    [step],
+                    debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+                )
                 results = jax.core.eval_jaxpr(alone, (), *map(read, alone.invars))
             values.update(zip(step.outvars, results, strict=True))
         return [read(v) for v in jaxpr.outvars]

@@ -60,7 +60,9 @@ def web(
 def _check_parts(parts: tuple[Part, ...]) -> None:
     for part in parts:
         if not isinstance(part, Part):
-            raise TypeError(f"web takes parts such as Chemostat, Species or Structured; got {part!r}.")
+            raise TypeError(
+                f"web takes parts such as Chemostat, Species or Structured; got {part!r}."
+            )
     variables = [v for part in parts for v in part._variables()]
     if len(variables) == sum(len(part._derived(())) for part in parts):
         raise ValueError("a web needs at least one variable that changes.")

@@ -25,7 +25,9 @@ RESERVED = frozenset(
 def require_free(names: Iterable[str]) -> None:
     for name in names:
         if name in RESERVED or "/" in name:
-            raise ValueError(f"the result cannot have an axis or column called {name!r}: rename it.")
+            raise ValueError(
+                f"the result cannot have an axis or column called {name!r}: rename it."
+            )
 
 
 def require_whole(name: str, value: Any, least: int) -> int:
@@ -83,7 +85,9 @@ def count_attractors(
     """The communities found, and counts of shape (points, communities, kinds)."""
     found = np.unique(community)
     counts = np.zeros((size, len(found), len(KINDS)), np.int16)
-    np.add.at(counts, (point, np.searchsorted(found, community), oscillates.astype(int)), np.int16(1))
+    np.add.at(
+        counts, (point, np.searchsorted(found, community), oscillates.astype(int)), np.int16(1)
+    )
     return found, counts
 
 
@@ -93,5 +97,7 @@ DOUBT_ATTRIBUTES = {"meanings": json.dumps({int(code): text for code, text in DO
 def warn_of(counts: np.ndarray) -> None:
     """`counts` holds the number of parameter sets with each `Doubt`."""
     if counts[1:].any():
-        reasons = "; ".join(f"{n:,} where {DOUBTS[Doubt(k)]}" for k, n in enumerate(counts) if k and n)
+        reasons = "; ".join(
+            f"{n:,} where {DOUBTS[Doubt(k)]}" for k, n in enumerate(counts) if k and n
+        )
         warn(f"{counts[1:].sum():,} of {counts.sum():,} parameter sets are unresolved: {reasons}.")

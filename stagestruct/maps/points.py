@@ -45,7 +45,9 @@ class Points:
         """A column of all parameters for each of these points, by default for all."""
         points = np.arange(len(self)) if points is None else points
         p = np.repeat(self.base[:, None], len(points), axis=1)
-        for position, values, at in zip(self.positions, self.values, self._places(points), strict=True):
+        for position, values, at in zip(
+            self.positions, self.values, self._places(points), strict=True
+        ):
             p[position] = values[at]
         return p
 
@@ -152,7 +154,9 @@ class Grid(Points):
 
     def _known(self, stride: int) -> list[np.ndarray]:
         steps = [min(stride, own) for own in self.strides]
-        return [np.union1d(np.arange(0, n, k), n - 1) for n, k in zip(self.shape, steps, strict=True)]
+        return [
+            np.union1d(np.arange(0, n, k), n - 1) for n, k in zip(self.shape, steps, strict=True)
+        ]
 
     def _flat(self, indices: list[np.ndarray]) -> np.ndarray:
         return np.asarray(np.ravel_multi_index(np.ix_(*indices), self.shape))
@@ -163,7 +167,9 @@ class Grid(Points):
 
 def read_grid(model: Model, axes: Any) -> Grid:
     if not isinstance(axes, Mapping) or not axes:
-        raise TypeError("the axes must be a dict of parameters and their values, as in {'q': [0, 1]}.")
+        raise TypeError(
+            "the axes must be a dict of parameters and their values, as in {'q': [0, 1]}."
+        )
     positions = tuple(map(model._position, axes))
     values = tuple(_read_axis(name, given) for name, given in axes.items())
     # Coefficients can mix parameters, so they are checked at combinations too, on a thinned grid.

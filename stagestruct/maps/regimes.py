@@ -67,7 +67,9 @@ def regime_map(
     with Workers(threads, client) as workers:
         with tqdm(total=len(grid), desc="equilibria", unit=" cells", disable=not progress) as bar:
             search, roots_per_cell = prepared_search(model, grid)
-            size = tile_size or datasets.default_tile_size(len(grid), roots_per_cell, len(search.scale))
+            size = tile_size or datasets.default_tile_size(
+                len(grid), roots_per_cell, len(search.scale)
+            )
             ground = _ground(search, grid, size, workers, bar)
         levels = max(grid.strides).bit_length()
         with tqdm(total=levels, desc="oscillations", unit=" levels", disable=not progress) as bar:
@@ -136,7 +138,9 @@ def _regimes(
     regime[resolved] = np.argsort(order)[inverse]
     words = [f"{name}{kind}" for name in labels for kind in ("", " (oscillating)")]
     legend = [
-        " or ".join(word if n == 1 else f"{n} × {word}" for word, n in zip(words, flat[k], strict=True) if n)
+        " or ".join(
+            word if n == 1 else f"{n} × {word}" for word, n in zip(words, flat[k], strict=True) if n
+        )
         for k in first[order]
     ]
     return regime, legend

@@ -10,10 +10,10 @@ from stagestruct.maps.points import Pass, Points
 from stagestruct.maps.sweep import scrambled, sum_by_point
 from stagestruct.maps.workers import Workers
 from stagestruct.states.chart import Chart
-from stagestruct.states.fates import Fate, Fates, settle
+from stagestruct.states.fates import Fate, Fates, distinct_oscillations
 from stagestruct.states.newton import EDGE, STABLE
-from stagestruct.states.oscillations import (
-    distinct_oscillations,
+from stagestruct.states.runs import settle
+from stagestruct.states.starts import (
     made_feasible,
     revived,
     spread_starts,
@@ -48,7 +48,9 @@ class Ground:
 def _settle(task: tuple[Any, ...]) -> Fates:
     chart, p, scale, roots, point, x = task
     x, feasible = made_feasible(chart.equations, x, p[:, point])
-    fates = settle(chart, p, scale, roots, point[feasible], chart.encode(x[:, feasible]), _PATIENCE)
+    fates = settle(
+        chart, p, scale, roots, point[feasible], chart.encode(x[:, feasible]), _PATIENCE, merge=True
+    )
     return fates[np.r_[distinct_oscillations(fates), np.flatnonzero(fates.fate == Fate.UNRESOLVED)]]
 
 
@@ -93,7 +95,11 @@ class Survey:
         """A row for each attractor: its point, its community, and whether it oscillates."""
         rows, point = self.found.rows_at(self.source)
         community = np.r_[self.stable.community, self.found.community[rows]]
-        return np.r_[self.stable.point, point], community, np.arange(len(community)) >= len(self.stable)
+        return (
+            np.r_[self.stable.point, point],
+            community,
+            np.arange(len(community)) >= len(self.stable),
+        )
 
     def _fill(self, step: Pass, starts: int) -> None:
         points, left, right = step.points, step.left, step.right

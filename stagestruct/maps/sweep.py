@@ -107,7 +107,9 @@ class _Sweep:
             changed[:] = False
             changed[points] = True
 
-    def _offered(self, source: np.ndarray, target: np.ndarray, beyond: Roots | None = None) -> Guesses:
+    def _offered(
+        self, source: np.ndarray, target: np.ndarray, beyond: Roots | None = None
+    ) -> Guesses:
         """Each source's roots as guesses for its target: if `beyond`, where it has more of them."""
         roots = self.roots_at(source)
         pair = np.arange(len(source)).repeat(self.count[source])
@@ -121,7 +123,9 @@ class _Sweep:
             wanted = keys * size + np.searchsorted(known, roots.community)
             return np.searchsorted(table, wanted, "right") - np.searchsorted(table, wanted)
 
-        more = tally(pair, pair, roots.community) > tally(guesses.point, beyond.point, beyond.community)
+        more = tally(pair, pair, roots.community) > tally(
+            guesses.point, beyond.point, beyond.community
+        )
         return guesses[more]
 
     def _rows(self, points: np.ndarray) -> np.ndarray:
@@ -161,7 +165,9 @@ class _Sweep:
             solved = max(np.count_nonzero(self.count), len(np.unique(roots.point)), 1)
             room = max(2 * self.used, int(1.3 * self.used / solved * len(self.tile)))
             old = vars(self.table)
-            self.table = Roots(**{k: np.empty((*a.shape[:-1], room), a.dtype) for k, a in old.items()})
+            self.table = Roots(
+                **{k: np.empty((*a.shape[:-1], room), a.dtype) for k, a in old.items()}
+            )
             for name, column in vars(self.table).items():
                 column[..., :start] = old[name][..., :start]
         for name, column in vars(self.table).items():

@@ -30,7 +30,9 @@ class Workers:
         if threads is not None and (not isinstance(threads, int) or threads < 1):
             raise ValueError(f"threads must be a whole number, at least 1; got {threads!r}.")
         if client is not None and not hasattr(client, "get_executor"):
-            raise TypeError(f"client must be a dask.distributed Client; got {type(client).__name__}.")
+            raise TypeError(
+                f"client must be a dask.distributed Client; got {type(client).__name__}."
+            )
         self._client = client
         self._executor: futures.Executor | None = None
         self._devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -52,7 +54,9 @@ class Workers:
         if self._executor is not None:
             self._executor.shutdown(wait=self._client is None)
 
-    def each(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+    def each(
+        self, function: Callable[[Any], Any], tasks: Iterable[Any]
+    ) -> Iterator[tuple[int, Any]]:
         """Each task's number and result, as they finish. Few results wait in memory at a time."""
         if self._executor is None:
             yield from enumerate(map(function, tasks))
@@ -62,7 +66,11 @@ class Workers:
             while True:
                 for number, task in itertools.islice(waiting, 2 * self._width() - len(running)):
                     # As one callable, dask does not search the task's arrays for other tasks.
-                    call = _Call(function, task) if self._client else partial(self._on_a_device, function, task)
+                    call = (
+                        _Call(function, task)
+                        if self._client
+                        else partial(self._on_a_device, function, task)
+                    )
                     running[self._executor.submit(call)] = number
                 if not running:
                     return

@@ -21,7 +21,8 @@ _PLAIN = frozenset(
     erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
     max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    dot_general nextafter nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max""".split()
 )
 
 

@@ -10,7 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 
-def implicit(residual: Callable[[Array, Any, Any], Array], root: Array, p: Any, fixed: Any) -> Array:
+def implicit(
+    residual: Callable[[Array, Any, Any], Array], root: Array, p: Any, fixed: Any
+) -> Array:
     """`root`, as the function of `p` that keeps `residual(root, p, fixed)` at zero.
 
     `fixed` holds whatever else the residual needs, and is not differentiated.

@@ -30,7 +30,9 @@ class Kernel:
     A call takes and returns NumPy arrays with any number of lanes.
     """
 
-    def __init__(self, function: Callable[..., Any], width: int = _CPU_WIDTH, batches: int = _CPU_BATCHES) -> None:
+    def __init__(
+        self, function: Callable[..., Any], width: int = _CPU_WIDTH, batches: int = _CPU_BATCHES
+    ) -> None:
         # One trace serves both to find the results' shapes and to compile.
         self._function = jax.jit(function, static_argnums=0, inline=True)
         self._cpu_shape = width, width * batches

@@ -57,7 +57,9 @@ def step(
         stages, latest = state
         stages = lax.dynamic_update_index_in_dim(stages, latest, i, 0)
         at = lax.optimization_barrier(u + combine(_A, i, stages))
-        return stages, apply(inverse, lax.optimization_barrier(field(at) + rate * combine(_C, i, stages)))
+        return stages, apply(
+            inverse, lax.optimization_barrier(field(at) + rate * combine(_C, i, stages))
+        )
 
     stages, error = lax.fori_loop(0, 5, stage, (jnp.zeros((5, *u.shape)), apply(inverse, slope)))
     return u + combine(_A, jnp.int32(4), stages) + error, error, stages

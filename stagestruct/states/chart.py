@@ -37,7 +37,9 @@ class Chart:
 
     def _shares(self, u: Any) -> list[Any]:
         others = [np.flatnonzero(row & ~self.is_log) for row in self.groups]
-        return [1.0 - sum(u[j] for j in others[i]) if self.is_log[i] else u[i] for i in range(self.size)]
+        return [
+            1.0 - sum(u[j] for j in others[i]) if self.is_log[i] else u[i] for i in range(self.size)
+        ]
 
     def state(self, u: Any, xp: Any = jnp) -> list[Any]:
         """All variables, with 0 for the derived ones."""
@@ -57,7 +59,9 @@ class Chart:
         total = xp.tensordot(self.groups.astype(float), x, 1)[self.head]
         safe = xp.where(total > 0, total, 1.0)
         share = xp.where(total > 0, x / safe, 1 / self.groups.sum(1)[self.head].reshape(shape))
-        return xp.where(self.is_log.reshape(shape), xp.where(total > 0, xp.log(safe), ABSENT), share)
+        return xp.where(
+            self.is_log.reshape(shape), xp.where(total > 0, xp.log(safe), ABSENT), share
+        )
 
     def field(self, u: Any, p: Any) -> list[Array]:
         """The rate of change of each coordinate."""

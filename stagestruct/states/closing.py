@@ -5,7 +5,7 @@ a slowly damped focus, a cycle, or a slow departure from either.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from stagestruct.states.legs import Leg, run_legs
 
 _ITERATIONS = 14
 _NUDGE = 1e-6
-_MOST_STEPS = 4096
 
 
 class Verdict(IntEnum):
@@ -38,8 +37,8 @@ class Closed(NamedTuple):
     drift: np.ndarray
 
 
-def amplitude(low: np.ndarray, high: np.ndarray, core: np.ndarray) -> np.ndarray:
-    return np.where(core, high - low, 0.0).max(0)
+def amplitude(low: Any, high: Any, core: Any, xp: Any = np) -> Any:
+    return xp.where(core, high - low, 0.0).max(0)
 
 
 def tolerance_for(size: np.ndarray) -> np.ndarray:
@@ -48,7 +47,7 @@ def tolerance_for(size: np.ndarray) -> np.ndarray:
 
 
 def _turn(
-    chart: Chart, p: np.ndarray, u: np.ndarray, period: np.ndarray, size: np.ndarray
+    chart: Chart, p: np.ndarray, u: np.ndarray, period: np.ndarray, size: np.ndarray, steps: int
 ) -> tuple[Leg, np.ndarray]:
     """One period from each state, and the derivative of its end: (runs, end, start)."""
     m, count = u.shape
@@ -65,10 +64,10 @@ def _turn(
     nudge = _NUDGE * np.where(chart.is_log[:, None] | (u < 0.5), 1.0, -1.0)
     starts = u[:, owner] + nudge[:, owner] * (copy == np.arange(1, m + 1)[:, None])
     zero = np.zeros(len(owner))
-    tolerance = 0.1 * tolerance_for(size)[owner]
+    tolerance = 0.3 * tolerance_for(size)[owner]
     no_core = np.zeros(starts.shape, bool)
     legs = run_legs(
-        chart.equations, _MOST_STEPS, starts, p[:, owner], zero, period[owner], tolerance, no_core,
+        chart.equations, steps, starts, p[:, owner], zero, period[owner], tolerance, no_core,
         zero, copy,
     )  # fmt: skip
     leg = Leg(*(a[..., lanes[:, 0]] for a in legs))
@@ -76,7 +75,13 @@ def _turn(
 
 
 def close(
-    chart: Chart, p: np.ndarray, u: np.ndarray, period: np.ndarray, core: np.ndarray, size: np.ndarray
+    chart: Chart,
+    p: np.ndarray,
+    u: np.ndarray,
+    period: np.ndarray,
+    core: np.ndarray,
+    size: np.ndarray,
+    steps: int,
 ) -> Closed:
     """Newton's method on the return map, turned so that it moves away from unstable cycles."""
     m, count = u.shape
@@ -90,7 +95,7 @@ def close(
         core = out.core[:, active]
         u = np.where(core | ~is_log, out.u[:, active], ABSENT)
         period = out.period[active]
-        leg, monodromy = _turn(chart, p[:, active], u, period, size[active])
+        leg, monodromy = _turn(chart, p[:, active], u, period, size[active], steps)
         size[active] = now = amplitude(leg.low, leg.high, core)
         drift = leg.u - u
         miss = np.where(core, drift, 0.0).T

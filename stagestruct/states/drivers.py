@@ -150,7 +150,9 @@ def _features(program: Program, constants: Any, start: Array, end: Array) -> tup
 
 def _pulse(model: Model, pulse: Pulse) -> tuple[Any, Any]:
     if not isinstance(pulse, Pulse) or not callable(pulse.change):
-        raise TypeError("pulses must be a list of Pulse(times, change), where change is a function.")
+        raise TypeError(
+            "pulses must be a list of Pulse(times, change), where change is a function."
+        )
     equations = model._equations
     altered: list[int] = []
 

@@ -1,5 +1,6 @@
 """Equilibria: all of them with no guess, or one from a nearby state."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from stagestruct.states.failure import SolveError, describe, warn
 from stagestruct.states.newton import EDGE, FOUND, SINGULAR, STABLE, TRACE, find_root, jacobians
 from stagestruct.states.roots import Guesses, Roots, attempt
 from stagestruct.states.search import DOUBTS, WIDE, Doubt, doubts, judged, search_one
-from stagestruct.states.state import changed_parameters, community_of, read_state, value_of
+from stagestruct.states.state import by_name, changed_parameters, community_of, read_state, value_of
 
 _STATUS = ("ok", "no equilibrium of this community was found near the guess")
 
@@ -55,6 +56,26 @@ class Equilibrium(Tabular, eqx.Module):
         return community_of(self.model, self._mask)
 
     @property
+    def kind(self) -> str:
+        """`"equilibrium"`."""
+        return "equilibrium"
+
+    @property
+    def mean(self) -> Mapping[str, Any]:
+        """The biomass of each variable and population, as for any other attractor."""
+        return by_name(self.model, self._x @ self.model._totals.T)
+
+    @property
+    def minimum(self) -> Mapping[str, Any]:
+        """The same as `mean`."""
+        return self.mean
+
+    @property
+    def maximum(self) -> Mapping[str, Any]:
+        """The same as `mean`."""
+        return self.mean
+
+    @property
     def status(self) -> str:
         """`"ok"`, or why the values are NaN. While traced, a number that is 0 for ok."""
         return describe(1 - (self._flags & FOUND), _STATUS)
@@ -70,9 +91,13 @@ class Equilibrium(Tabular, eqx.Module):
         """The Jacobian of the variables that have an equation, absent ones too."""
         equations = self.model._equations
         if self._is_single():
-            return jacobians(equations, np.asarray(self._x)[:, None], self.model._vector[:, None])[0]
+            return jacobians(equations, np.asarray(self._x)[:, None], self.model._vector[:, None])[
+                0
+            ]
         p = jnp.stack(jnp.broadcast_arrays(*self.model._values), axis=-1)
-        return jnp.vectorize(partial(jacobian_at, equations), signature="(n),(p)->(m,m)")(self._x, p)
+        return jnp.vectorize(partial(jacobian_at, equations), signature="(n),(p)->(m,m)")(
+            self._x, p
+        )
 
     @property
     def eigenvalues(self) -> Any:

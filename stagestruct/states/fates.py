@@ -1,24 +1,11 @@
-"""Following many runs until each has shown where it ends."""
+"""Where runs end, and which of their ends are the same."""
 
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from stagestruct.numerics.sampling import sobol_points
-from stagestruct.states.chart import ABSENT, FLOOR, Chart
-from stagestruct.states.closing import Verdict, amplitude, close, tolerance_for
-from stagestruct.states.legs import Leg, run_legs
-from stagestruct.states.newton import STABLE
-from stagestruct.states.roots import Roots, Table
-from stagestruct.states.search import Doubt
-
-# A stable equilibrium has captured a run this close to it, in logarithms.
-_CAPTURE = 2e-3
-# A population this far below its usual logarithm for a whole leg affects no other. That only
-# decides what is tested next: its growth rate decides whether it belongs.
-_RARE = 16.0
-_FIRST_LEG, _LONGEST_LEG = 48, 1536
+from stagestruct.states.roots import Table
 
 
 class Fate(IntEnum):
@@ -51,166 +38,39 @@ class Fates(Table):
         return cls(point, *integers, u.copy(), np.ones(u.shape, bool), *ranges, np.zeros(count))
 
 
-def settle(
-    chart: Chart,
-    p: np.ndarray,
-    scale: np.ndarray,
-    roots: Roots,
-    point: np.ndarray,
-    u: np.ndarray,
-    patience: int,
-) -> Fates:
-    """The fate of a run from each `u`, at the parameters of its point.
+def alike(a: Fates, b: Fates) -> np.ndarray:
+    """Whether two oscillations, row by row and at the same parameters, are one."""
+    both = a.core & b.core
+    span = np.maximum(a.high - a.low, b.high - b.low)
+    span = np.maximum(span, 0.05 * np.where(both, span, 0).max(0).clip(max=1.0)) + 1e-300
 
-    `scale` holds each point's usual biomasses, and `roots` its equilibria. A run that still
-    swings without repeating after `patience` steps is irregular.
-    """
-    runs = _Runs(chart, p, scale, roots, point, u)
-    steps, used = _FIRST_LEG, 0
-    while len(runs.active) and used < 6 * patience:
-        used += steps
-        with np.errstate(all="ignore"):
-            runs.advance(steps, patient=used >= patience)
-        steps = min(steps * 3 // 2, _LONGEST_LEG)
-    runs.fates.detail[runs.active] = Doubt.UNSETTLED
-    runs.fates.community[:] = chart.members(runs.fates.core)
-    return runs.fates
+    def gap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.where(both, np.abs(x - y) / span, 0.0).max(0)
+
+    means, highs, lows = gap(a.mean, b.mean), gap(a.high, b.high), gap(a.low, b.low)
+    cycles = (a.fate != Fate.IRREGULAR) & (b.fate != Fate.IRREGULAR)
+    same_cycle = (means < 0.04) & (highs < 0.06) & (lows < 0.06)
+    # An irregular run's extremes are rough. It may also be on its way to a cycle that lies within.
+    overlap = np.minimum(a.high, b.high) - np.maximum(a.low, b.low)
+    same_band = (means < 0.3) & (np.where(both, overlap / span - 0.4, 0.0).sum(0) > 0)
+    return (a.community == b.community) & np.where(cycles, same_cycle, same_band)
 
 
-class _Runs:
-    def __init__(
-        self, chart: Chart, p: np.ndarray, scale: np.ndarray, roots: Roots, point: np.ndarray,
-        u: np.ndarray,
-    ) -> None:  # fmt: skip
-        self.chart, self.p, self.roots = chart, p[:, point], roots
-        self.targets = chart.encode(roots.x)
-        self.usual = chart.encode(scale)[:, point]
-        self.is_log = chart.is_log[:, None]
-        # An absent population stays absent.
-        self.alive = (u > ABSENT)[chart.head] | ~np.isin(chart.head, chart.heads)[:, None]
-        self.fates = Fates.pending(point, u)
-        self.active = np.arange(len(point))
-        self.h, self.size = np.zeros(len(point)), np.ones(len(point))
-        # How near a return must be, as a share of the amplitude; and the evidence of irregularity.
-        self.nearness = np.full(len(point), 0.12)
-        self.steady = np.zeros(len(point), int)
-        self.kicks = np.zeros(len(point), int)
+def representatives(fates: Fates, rows: np.ndarray) -> np.ndarray:
+    """For each of these rows, the first of them at the same point that is like it."""
+    chosen = np.empty(len(rows), int)
+    left = np.argsort(fates.point[rows], kind="stable")
+    while len(left):
+        first = np.flatnonzero(np.diff(fates.point[rows[left]], prepend=-1))
+        leader = rows[left[first]].repeat(np.diff(first, append=len(left)))
+        same = alike(fates[rows[left]], fates[leader]) | (rows[left] == leader)
+        chosen[left[same]] = leader[same]
+        left = left[~same]
+    return chosen
 
-    def advance(self, steps: int, patient: bool) -> None:
-        fates, a = self.fates, self.active
-        start, core = fates.u[:, a], fates.core[:, a]
-        size = self.size[a]
-        leg = run_legs(
-            self.chart.equations, steps, start, self.p[:, a], self.h[a], np.full(len(a), np.inf),
-            tolerance_for(size), core, self.nearness[a] * size, np.zeros(len(a), int),
-        )  # fmt: skip
-        now = ((leg.high > self.usual[:, a] - _RARE) & self.alive[:, a])[self.chart.head]
-        self._weigh(leg, start, now)
-        self.h[a], self.size[a] = leg.h, amplitude(leg.low, leg.high, now)
-        fates.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, leg.u, 2 * ABSENT)
-        fates.core[:, a] = now
 
-        over = np.zeros(len(fates), bool)
-        for doubt, failed in (
-            (Doubt.INTEGRATION, ~(leg.time > 0) | ~np.isfinite(leg.u).all(0)),
-            (Doubt.UNBOUNDED, (self.is_log & (leg.u > self.usual[:, a] + 40)).any(0)),
-        ):
-            fates.detail[a[failed]], over[a[failed]] = doubt, True
-        over[self._captured(a[~over[a]])] = True
-        repeats = ~over[a] & (leg.returned > 0) & (now == core).all(0) & (self.size[a] > 1e-3)
-        repeats &= self.size[a] > 0.3 * size
-        if repeats.any():
-            over[self._closed(a[repeats], leg.returned[repeats])] = True
-        if patient:
-            irregular = a[~over[a] & (self.steady[a] >= 2)]
-            fates.fate[irregular], over[irregular] = Fate.IRREGULAR, True
-        still = a[~over[a] & (self.size[a] < 1e-6) & ~(self._rising(leg, start) & ~now).any(0)]
-        self._kick(still)
-        given_up = still[self.kicks[still] > 3]
-        fates.detail[given_up], over[given_up] = Doubt.INCOMPLETE, True
-        self.active = a[~over[a]]
-
-    def _rising(self, leg: Leg, start: np.ndarray) -> np.ndarray:
-        return self.is_log & self.alive[:, self.active] & (leg.u > start)
-
-    def _weigh(self, leg: Leg, start: np.ndarray, core: np.ndarray) -> None:
-        """Count the legs in a row that look like one lasting oscillation, and pool their ranges."""
-        fates, a = self.fates, self.active
-        low, high, mean = fates.low[:, a], fates.high[:, a], leg.integral / leg.time
-        span = np.maximum(high - low, leg.high - leg.low)
-        # A member that fades or grows moves its whole range; a rare one must be in decline.
-        alike = (np.abs(mean - fates.mean[:, a]) <= 0.3 * span) & (leg.high - leg.low >= 0.3 * span)
-        fading = ~self._rising(leg, start) & (~self.is_log | (leg.high < self.usual[:, a] - 3 * _RARE))
-        steady = np.where(core, alike, fading).all(0) & (core == fates.core[:, a]).all(0)
-        steady &= (leg.loops >= 2) & (amplitude(leg.low, leg.high, core) > 5 * _CAPTURE)
-        self.steady[a] = count = np.where(steady, self.steady[a] + 1, 0)
-        pooled = count > 1
-        fates.low[:, a] = np.where(pooled, np.minimum(low, leg.low), leg.low)
-        fates.high[:, a] = np.where(pooled, np.maximum(high, leg.high), leg.high)
-        fates.mean[:, a] = np.where(pooled, (fates.mean[:, a] + mean) / 2, mean)
-
-    def _captured(self, runs: np.ndarray) -> np.ndarray:
-        fates, roots, chart = self.fates, self.roots, self.chart
-        rows, owner = roots.rows_at(fates.point[runs])
-        run = runs[owner]
-        # Populations that the run lacks cannot invade, so more equilibria can capture it.
-        lacks = ~chart.members(self.alive[:, run])
-        sheltered = (roots.invaders[rows] != 0) & (roots.invaders[rows] & ~lacks == 0)
-        target, u = self.targets[:, rows], fates.u[:, run]
-        there = (target > ABSENT)[chart.head]
-        gone = ~self.is_log | (u < self.usual[:, run] - _RARE)
-        near = np.where(there, np.abs(u - target) < _CAPTURE, gone).all(0)
-        near &= roots.has(STABLE)[rows] | (sheltered & (self.size[run] < 1e-5))
-        run = run[near]
-        fates.fate[run], fates.detail[run] = Fate.EQUILIBRIUM, rows[near]
-        fates.core[:, run] = there[:, near]
-        return run
-
-    def _closed(self, runs: np.ndarray, period: np.ndarray) -> np.ndarray:
-        """Try to close these runs, and return those that are over."""
-        fates, over = self.fates, []
-        u, core = fates.u[:, runs], fates.core[:, runs]
-        for _ in range(3):
-            closed = close(self.chart, self.p[:, runs], u, period, core, self.size[runs])
-            invaders = self.is_log & ~closed.core & (closed.drift > 0) & self.alive[:, runs]
-            verdict = closed.verdict
-            lasting = (verdict == Verdict.MOVED) & ~invaders.any(0)
-            lasting &= amplitude(closed.low, closed.high, closed.core) > 0.02 * self.size[runs]
-            lasting &= (self.is_log & ~self.alive[:, runs] & (closed.drift > 0)).any(0)
-            verdict[lasting] = Verdict.CYCLE
-
-            moved = (verdict == Verdict.CYCLE) | (verdict == Verdict.MOVED)
-            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, 2 * ABSENT)
-            rare = np.where(invaders, self.usual[:, runs] - _RARE / 2, rare)
-            reached = np.where(closed.core | ~self.is_log, closed.u, rare)
-            fates.u[:, runs[moved]], self.h[runs[moved]] = reached[:, moved], 0.0
-            self.steady[runs[moved]] = 0
-
-            cycle = verdict == Verdict.CYCLE
-            fates.fate[runs[cycle]] = Fate.CYCLE
-            for name in ("core", "low", "high", "mean", "period"):
-                getattr(fates, name)[..., runs[cycle]] = getattr(closed, name)[..., cycle]
-            neutral = verdict == Verdict.NEUTRAL
-            fates.detail[runs[neutral]] = Doubt.NEUTRAL
-            over.append(runs[cycle | neutral])
-            self.nearness[runs[verdict == Verdict.FAILED]] *= 0.35
-
-            # Past a period doubling, the stable cycle may be the one of twice the length.
-            again = verdict == Verdict.DOUBLED
-            self.nearness[runs[again]] *= 0.35
-            again &= self.nearness[runs] > 0.01
-            runs, period = runs[again], 2 * closed.period[again]
-            u, core = fates.u[:, runs], fates.core[:, runs]
-            if not len(runs):
-                break
-        return np.concatenate(over)
-
-    def _kick(self, runs: np.ndarray) -> None:
-        """Long implicit steps can hold a run on an unstable equilibrium, so push it off."""
-        push = 0.06 * sobol_points(self.chart.size, 8)[:, self.kicks[runs] % 8] - 0.03
-        u = self.fates.u[:, runs]
-        u = np.where(self.is_log, u + push, u * (1 - np.abs(push)))
-        lifted = np.maximum(u, np.minimum(FLOOR, self.usual[:, runs] - 2 * _RARE))
-        self.fates.u[:, runs] = np.where(self.is_log & self.alive[:, runs], lifted, u)
-        self.h[runs] = 0.0
-        self.kicks[runs] += 1
+def distinct_oscillations(fates: Fates) -> np.ndarray:
+    """The rows of the different oscillations, by point. Cycles, then earlier rows, are kept."""
+    rows = np.flatnonzero(fates.fate >= Fate.CYCLE)
+    rows = rows[np.lexsort((fates.fate[rows], fates.point[rows]))]
+    return rows[representatives(fates, rows) == rows]

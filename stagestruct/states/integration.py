@@ -45,13 +45,17 @@ class _Run:
 
     def parameters(self, t: Array) -> list[Array]:
         p = list(self.p)
-        for (position, program), constants in zip(self.script.forcing, self.cues.forcing, strict=True):
+        for (position, program), constants in zip(
+            self.script.forcing, self.cues.forcing, strict=True
+        ):
             p[position] = program(constants, t)[0]
         return p
 
     def spread(self, values: Array) -> Array:
         """A value for each population, repeated for its variables; 0 for resources."""
-        owner = np.where(self.members.any(0), self.members.argmax(0), self.count) if self.count else 0
+        owner = (
+            np.where(self.members.any(0), self.members.argmax(0), self.count) if self.count else 0
+        )
         return jnp.append(values, 0)[np.broadcast_to(owner, self.members.shape[1:])]
 
     def totals(self, x: Array) -> Array:

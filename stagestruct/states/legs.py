@@ -59,7 +59,9 @@ def _leg(
         first = jnp.where(count == 0, slope, leg.slope)
         pace = jnp.maximum(jnp.abs(jacobian).max((0, 1)), jnp.abs(slope).max(0)) + 1e-100
         # Only a rising logarithm is held back, and only as it nears the floor.
-        room = jnp.where(is_log & (slope > 0), (_STRIDE + jnp.maximum(FLOOR - u, 0)) / slope, jnp.inf)
+        room = jnp.where(
+            is_log & (slope > 0), (_STRIDE + jnp.maximum(FLOOR - u, 0)) / slope, jnp.inf
+        )
         wanted = jnp.minimum(jnp.where(leg.h > 0, leg.h, 0.03 / pace), room.min(0))
         wanted = jnp.minimum(wanted, 1e9 / pace)[follows]
         left = duration - leg.time
@@ -80,7 +82,11 @@ def _leg(
         back = crossed & (miss < radius) & (leg.returned == 0)
         return count + 1, Leg(
             new,
-            jnp.where(left > wanted, rosenbrock.next_size(h, error), jnp.where(taken | (left <= 0), leg.h, 0.5 * h)),
+            jnp.where(
+                left > wanted,
+                rosenbrock.next_size(h, error),
+                jnp.where(taken | (left <= 0), leg.h, 0.5 * h),
+            ),
             jnp.where(taken & (h >= left), duration, leg.time + dt),
             first,
             jnp.minimum(leg.low, new),

@@ -191,4 +191,6 @@ balance_jacobians = Kernel(_jacobian, batches=8)
 
 def jacobians(equations: Equations, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The Jacobian of the dynamic variables in each lane, with lanes on the first axis."""
-    return np.moveaxis(eliminate_derived(equations, balance_jacobians(equations, None, x, p)), -1, 0)
+    return np.moveaxis(
+        eliminate_derived(equations, balance_jacobians(equations, None, x, p)), -1, 0
+    )

@@ -71,7 +71,11 @@ class Roots(Guesses):
         x = self.x[:, order]
         differs = (np.abs(np.diff(x)) > SAME * x[:, 1:]).any(0)
         differs |= (np.diff(self.point[order]) != 0) | (np.diff(self.community[order]) != 0)
-        return np.minimum.reduceat(order, np.flatnonzero(np.r_[True, differs])) if len(order) else order
+        return (
+            np.minimum.reduceat(order, np.flatnonzero(np.r_[True, differs]))
+            if len(order)
+            else order
+        )
 
     def merged(self, more: "Roots") -> tuple["Roots", "Roots"]:
         """These roots with more, and those among them that are new."""

@@ -146,7 +146,12 @@ class Search:
         return self.scale[:, None] * 10 ** (24 * u[0] - 12 + 4 * u[1:] - 2)
 
     def _from_starts(
-        self, p: np.ndarray, point: np.ndarray, community: np.ndarray, x: np.ndarray, iterations: int
+        self,
+        p: np.ndarray,
+        point: np.ndarray,
+        community: np.ndarray,
+        x: np.ndarray,
+        iterations: int,
     ) -> Roots:
         count, found = x.shape[1], []
         step = max(1, _MOST_LANES // count)

@@ -46,6 +46,10 @@ class Trajectory(Tabular, eqx.Module):
         """`"ok"`, or why the values are NaN. While traced, a number that is 0 for ok."""
         return describe(self._status, _STATUS)
 
+    @property
+    def _x(self) -> Any:
+        return self._states[-1]
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each time, and a column for each variable and population."""
         index = pd.Index(np.asarray(self.times), name="time")
@@ -67,7 +71,7 @@ def simulate(
 
     Args:
         model: The model.
-        start: The biomass of each variable at the first time, or an equilibrium or attractor.
+        start: The biomass of each variable at the first time, or an attractor, or a run to go on.
             A variable left out starts at 0, so a population left out is absent.
         times: Rising times at which to save the state.
         forcing: Parameters that change in time. Each is a function of time written with
@@ -84,7 +88,9 @@ def simulate(
     x = read_state(model, start, "start")
     times = read_times("times", times)
     if len(times) < 2:
-        raise ValueError("times needs a start and at least one more, as in np.linspace(0, 100, 101).")
+        raise ValueError(
+            "times needs a start and at least one more, as in np.linspace(0, 100, 101)."
+        )
     if not is_traced(times) and ((np.diff(times) < 0).any() or times[0] == times[-1]):
         raise ValueError("times must rise.")
     if not 0 < as_number("tolerance", tolerance) < 1:

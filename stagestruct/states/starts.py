@@ -1,4 +1,4 @@
-"""Where to start runs that look for oscillations, and which of their ends are the same."""
+"""Where to start the runs that look for oscillations."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from stagestruct.numerics.derivatives import evaluate
 from stagestruct.numerics.lanes import Kernel
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.chart import Chart
-from stagestruct.states.fates import Fate, Fates
+from stagestruct.states.fates import Fates
 from stagestruct.states.newton import STABLE
-from stagestruct.states.roots import Roots, spans
+from stagestruct.states.roots import Roots
 
 complete_states = Kernel(lambda equations, _, x, p: evaluate(equations.complete, x, p))
 
@@ -28,7 +28,9 @@ def is_feasible(equations: Equations, x: np.ndarray, p: np.ndarray) -> np.ndarra
     return (complete_states(equations, None, x, p) >= 0).all(0)
 
 
-def made_feasible(equations: Equations, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def made_feasible(
+    equations: Equations, x: np.ndarray, p: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """States shrunk until no derived variable is negative, and whether that worked."""
     x, wrong = x.copy(), np.arange(x.shape[1])
     for factor in (0.99, 0.95, 0.8, *[0.5] * 6, *[0.03] * 6, 1.0):
@@ -42,13 +44,15 @@ def spread_starts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Starts all over the state space. Large cycles pass through corners, so some lie deep."""
     depth = np.resize([2.5, 1.5, 2.5, 7.0], count)
-    factors = 10 ** (0.3 - depth * sobol_points(len(scale), count, seed) ** np.where(depth > 5, 2, 1))
-    return points.repeat(count), scale[:, points].repeat(count, axis=1) * np.tile(factors, len(points))
+    factors = 10 ** (
+        0.3 - depth * sobol_points(len(scale), count, seed) ** np.where(depth > 5, 2, 1)
+    )
+    return points.repeat(count), scale[:, points].repeat(count, axis=1) * np.tile(
+        factors, len(points)
+    )
 
 
-def starts_near(
-    roots: Roots, scale: np.ndarray, invadable: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def starts_near(roots: Roots, scale: np.ndarray, invadable: bool) -> tuple[np.ndarray, np.ndarray]:
     """Starts beside the unstable equilibria, with absent populations rare."""
     roots = roots[~roots.has(STABLE) & (invadable | (roots.invaders == 0))]
     push = 1 + 0.03 * np.cos(2.4 * np.arange(len(scale)) + 1)[:, None]
@@ -57,40 +61,6 @@ def starts_near(
     sides = [np.where(roots.x > 0, roots.x * factor, rare) for factor in (push, 1 / push)]
     saddle = roots.index < 0
     return np.r_[roots.point, roots.point[saddle]], np.hstack([sides[0], sides[1][:, saddle]])
-
-
-def alike(a: Fates, b: Fates) -> np.ndarray:
-    """Whether two oscillations, row by row and at the same parameters, are one."""
-    both = a.core & b.core
-    span = np.maximum(a.high - a.low, b.high - b.low)
-    span = np.maximum(span, 0.05 * np.where(both, span, 0).max(0).clip(max=1.0)) + 1e-300
-
-    def gap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.where(both, np.abs(x - y) / span, 0.0).max(0)
-
-    means, highs, lows = gap(a.mean, b.mean), gap(a.high, b.high), gap(a.low, b.low)
-    cycles = (a.fate == Fate.CYCLE) & (b.fate == Fate.CYCLE)
-    same_cycle = (means < 0.04) & (highs < 0.06) & (lows < 0.06)
-    # An irregular run's extremes are rough. It may also be on its way to a cycle that lies within.
-    overlap = np.minimum(a.high, b.high) - np.maximum(a.low, b.low)
-    same_band = (means < 0.3) & (np.where(both, overlap / span, 1.0).mean(0, where=both) > 0.4)
-    return (a.community == b.community) & np.where(cycles, same_cycle, same_band)
-
-
-def distinct_oscillations(fates: Fates) -> np.ndarray:
-    """The rows of the different oscillations, by point. Cycles, then earlier rows, are kept."""
-    rows = np.flatnonzero(fates.fate >= Fate.CYCLE)
-    rows = rows[np.lexsort((fates.fate[rows], fates.point[rows]))]
-    kept = []
-    while len(rows):
-        first = np.flatnonzero(np.diff(fates.point[rows], prepend=-1))
-        kept.append(rows[first])
-        _, owner = spans(first, np.diff(first, append=len(rows)))
-        same = alike(fates[rows], fates[rows[first][owner]])
-        same[first] = True
-        rows = rows[~same]
-    rows = np.concatenate(kept) if kept else rows
-    return rows[np.argsort(fates.point[rows], kind="stable")]
 
 
 def revived(chart: Chart, fates: Fates, scale: np.ndarray) -> np.ndarray:

@@ -1,0 +1,48 @@
+"""Damped Newton for one square system whose Jacobian is supplied."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def newton(
+    system: Callable[[Any], tuple[Any, Any]],
+    z: Any,
+    *,
+    tolerance: float,
+    reach: float,
+    iterations: int,
+    xp: Any = np,
+) -> tuple[Any, Any, Any]:
+    """The last iterate, whether it converged, and the iterations used.
+
+    `z` must be scaled, since `tolerance` and `reach` bound a step's largest entry. With NumPy the
+    loop runs on the host, so that all callers share one compiled `system`; with `jax.numpy` it
+    can be traced.
+    """
+
+    def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        z, _, count = state
+        residual, jacobian = system(z)
+        weight = 1 / (xp.abs(jacobian).max(1) + 1e-300)
+        try:
+            change = -xp.linalg.solve(jacobian * weight[:, None], residual * weight)
+        except np.linalg.LinAlgError:
+            change = z * np.nan
+        length = xp.abs(change).max()
+        return z + change * (reach / xp.maximum(length, reach)), length, count + 1
+
+    def unfinished(state: tuple[Any, Any, Any]) -> Any:
+        return (state[1] > tolerance) & (state[2] < iterations)
+
+    state = z, xp.float64(np.inf), xp.int32(0)
+    if xp is jnp:
+        state = lax.while_loop(unfinished, step, state)
+    else:
+        with np.errstate(all="ignore"):
+            while unfinished(state):
+                state = step(state)
+    return state[0], state[1] <= tolerance, state[2]

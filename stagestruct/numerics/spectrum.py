@@ -1,0 +1,25 @@
+"""An eigenvalue with derivatives of every order, which JAX's own lack."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stagestruct.numerics.implicit import implicit
+
+
+def leading_eigenvalue(block: Array) -> Array:
+    """Of a matrix with no negative entry off its diagonal, where it is real. Differentiable."""
+    if len(block) == 1:
+        return block[0, 0]
+    fixed = lax.stop_gradient(block)
+    # Stages that all starve alike share an eigenvalue. A trace of mixing gives it a derivative.
+    mixing = 1e-12 * jnp.abs(fixed).max()
+    values, vectors = jnp.linalg.eig(fixed + mixing)
+    k = jnp.argmax(values.real)
+    vector = jnp.abs(vectors[:, k])
+
+    def residual(z: Array, matrix: Array, _: None) -> Array:
+        return jnp.append(matrix @ z[:-1] - z[-1] * z[:-1], z[:-1].sum() - 1)
+
+    root = jnp.append(vector / vector.sum(), values[k].real)
+    mixed = implicit(residual, root, block + mixing, None)[-1]
+    return jnp.linalg.eigvals(fixed).real.max() + (mixed - lax.stop_gradient(mixed))
