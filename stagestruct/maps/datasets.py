@@ -12,7 +12,7 @@ from stagestruct.ecology.model import Model
 from stagestruct.ecology.names import label
 from stagestruct.states import communities
 from stagestruct.states.failure import warn
-from stagestruct.states.search import DOUBTS, Doubt
+from stagestruct.states.search import DOUBTS
 
 FORMAT_VERSION = 1
 KINDS = ("equilibrium", "oscillation")
@@ -91,13 +91,24 @@ def count_attractors(
     return found, counts
 
 
-DOUBT_ATTRIBUTES = {"meanings": json.dumps({int(code): text for code, text in DOUBTS.items()})}
+# The doubts that only scans have. Stored files hold these numbers.
+NO_DERIVATIVE, NOT_RUN = 32, 33
+_MEANINGS = {int(code): text for code, text in DOUBTS.items()} | {
+    NO_DERIVATIVE: "an equilibrium has no sensitivity, as on a threshold",
+    NOT_RUN: "the scan has not got this far",
+}
+DOUBT_ATTRIBUTES = {"meanings": json.dumps(_MEANINGS)}
+
+
+def count_doubts(doubt: Any) -> np.ndarray:
+    """The number of parameter sets with each doubt. A stored array is read in pieces."""
+    step = max(1, 2**22 * len(doubt) // doubt.size)
+    pieces = (np.asarray(doubt[k : k + step]).ravel() for k in range(0, len(doubt), step))
+    return np.sum([np.bincount(piece, minlength=NOT_RUN + 1) for piece in pieces], axis=0)
 
 
 def warn_of(counts: np.ndarray) -> None:
-    """`counts` holds the number of parameter sets with each `Doubt`."""
+    """`counts` holds the number of parameter sets with each doubt."""
     if counts[1:].any():
-        reasons = "; ".join(
-            f"{n:,} where {DOUBTS[Doubt(k)]}" for k, n in enumerate(counts) if k and n
-        )
+        reasons = "; ".join(f"{n:,} where {_MEANINGS[k]}" for k, n in enumerate(counts) if k and n)
         warn(f"{counts[1:].sum():,} of {counts.sum():,} parameter sets are unresolved: {reasons}.")

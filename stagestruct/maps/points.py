@@ -14,6 +14,7 @@ from stagestruct.ecology.model import Model
 _COARSE_INTERVALS, _LONGEST_STRIDE = 16, 64
 _SAMPLES = 9
 Pairs = tuple[np.ndarray, np.ndarray]
+Region = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -69,15 +70,23 @@ class Points:
             parts[longest] += max(1, parts[longest] // 16)
         return tuple(sides())
 
-    def regions(self, tile_shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    def regions(self, tile_shape: tuple[int, ...]) -> list[Region]:
         cuts = [
             [slice(k, min(k + side, n)) for k in range(0, n, side)]
             for n, side in zip(self.shape, tile_shape, strict=True)
         ]
         return list(itertools.product(*cuts))
 
-    def tile(self, region: tuple[slice, ...]) -> "Points":
+    def tile(self, region: Region) -> "Points":
         return Points(self.base, self.positions, tuple(v[region[0]] for v in self.values))
+
+    def cells(self, region: Region) -> np.ndarray:
+        """The numbers that a tile's points have here."""
+        indices = np.ix_(*(np.arange(cut.start, cut.stop) for cut in region))
+        return np.ravel_multi_index(indices, self.shape).ravel()
+
+    def coarse_share(self) -> float:
+        return 1.0
 
     def coarse(self) -> np.ndarray:
         """The points that are searched with no guess."""
@@ -114,9 +123,12 @@ class Grid(Points):
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.values))
 
-    def tile(self, region: tuple[slice, ...]) -> "Grid":
+    def tile(self, region: Region) -> "Grid":
         values = tuple(v[cut] for v, cut in zip(self.values, region, strict=True))
         return Grid(self.base, self.positions, values, self.strides)
+
+    def coarse_share(self) -> float:
+        return math.prod(map(len, self._known(max(self.strides)))) / len(self)
 
     def coarse(self) -> np.ndarray:
         return self._flat(self._known(max(self.strides))).ravel()

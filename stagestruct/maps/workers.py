@@ -36,6 +36,8 @@ class Workers:
         self._client = client
         self._executor: futures.Executor | None = None
         self._devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # The threads for work that stays in this process.
+        self.local_count = threads or _cores()
         if client is not None:
             self.count = max(2, sum(client.nthreads().values()))
             self._executor = client.get_executor(pure=False)

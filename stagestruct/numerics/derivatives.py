@@ -23,7 +23,7 @@ def evaluate(system: System, x: Array, p: Array) -> Array:
     return rows(jax.vmap(system)(list(x), list(p)))
 
 
-def linearise(system: System, x: Array, p: Array) -> tuple[Array, Array]:
+def linearise(system: System, x: Any, p: Any) -> tuple[Array, Array]:
     """`system(x, p)` and its Jacobian in `x`, of shape (outputs, inputs, lanes)."""
     size = len(x)
 
