@@ -11,8 +11,12 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-# XLA's default leaves half of an AVX-512 register unused.
-OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512}
+OPTIONS: Any = {
+    # XLA's default leaves half of an AVX-512 register unused.
+    "xla_cpu_prefer_vector_width": 512,
+    # Large sums would go to a library, which cannot be called from within one function.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 # What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
 _PLAIN = frozenset(
@@ -38,7 +42,7 @@ def _is_plain(item: Any) -> bool:
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, as one function where it can be. For use under `jit` on a CPU."""
+    """`function(*arguments)`, as one function where it can be. For a CPU, under `jit` with `OPTIONS`."""
     compiled = jax.jit(function)
     leaves, tree = jax.tree.flatten(compiled(*arguments))
     if _is_plain(compiled.trace(*arguments).jaxpr):
