@@ -3,26 +3,41 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
+from typing import Any
 
 import jax.numpy as jnp
 
 from stagestruct.ecology.feeding import Diet, require_diet
-from stagestruct.ecology.ledger import Coefficient, Ledger, Part
+from stagestruct.ecology.ledger import Coefficient, Ledger, Part, Recycle, is_zero, shares
 from stagestruct.ecology.limits import RATIO
 from stagestruct.ecology.maturation import maturation_rate
 
 
 @dataclass(frozen=True)
 class Species(Part):
-    """An unstructured population: `x' = (assimilated intake - mortality) x`, less what is eaten."""
+    """An unstructured population.
+
+    `x' = (assimilated intake - mortality - crowding x) x`, less what is eaten.
+
+    Args:
+        name: The variable that holds its biomass.
+        diet: What it eats.
+        mortality: Its loss rate.
+        crowding: Density-dependent mortality: the rise of its loss rate per unit of its biomass.
+        recycle: The resource that takes these losses, or a dict with the share that each takes.
+            The rest leaves the web.
+    """
 
     name: str
     diet: Diet
     _: KW_ONLY
     mortality: Coefficient = 0.0
+    crowding: Coefficient = 0.0
+    recycle: Recycle = None
 
     def __post_init__(self) -> None:
         require_diet(self.name, self.diet)
+        shares(self.recycle)
 
     def _variables(self) -> tuple[str, ...]:
         return (self.name,)
@@ -33,9 +48,18 @@ class Species(Part):
     def _links(self) -> tuple[tuple[str, str], ...]:
         return tuple((prey, self.name) for prey in self.diet.attack)
 
+    def _drained(self) -> tuple[str, ...]:
+        return () if is_zero(self.mortality) and is_zero(self.crowding) else (self.name,)
+
+    def _recipients(self) -> tuple[str, ...]:
+        return (*shares(self.recycle), *shares(self.diet.recycle))
+
     def _exchange(self, ledger: Ledger) -> None:
         self.diet._feed(self.name, ledger)
-        ledger.mortality[self.name] += ledger.value(self.mortality, f"the mortality of {self.name}")
+        deaths = _death_rate(self, ledger)
+        ledger.mortality[self.name] += deaths
+        if self.recycle:
+            ledger.recycle(self.recycle, deaths * ledger.y[self.name], f"the losses of {self.name}")
 
 
 @dataclass(frozen=True)
@@ -49,6 +73,7 @@ class Stage:
             The last stage does not grow, and has none.
         mortality: Added to the population's mortality.
         maintenance: Added to the population's maintenance rate.
+        crowding: The rise of its mortality per unit of this stage's biomass.
     """
 
     name: str
@@ -57,6 +82,7 @@ class Stage:
     size_ratio: Coefficient | None = None
     mortality: Coefficient = 0.0
     maintenance: Coefficient = 0.0
+    crowding: Coefficient = 0.0
 
     def __post_init__(self) -> None:
         require_diet(self.name, self.diet)
@@ -69,6 +95,15 @@ class Structured(Part):
     grows on it, and matures at `maturation_rate`, with its total mortality, predation included.
     The last stage turns it into biomass of the first. A stage with negative net production loses
     biomass at that rate, and neither matures nor reproduces.
+
+    Args:
+        name: The population, whose biomass is the sum of its stages.
+        *stages: Its stages.
+        maintenance: The maintenance rate of every stage.
+        mortality: The mortality of every stage.
+        crowding: The rise of every stage's mortality per unit of the population's biomass.
+        recycle: The resource that takes all stages' losses to maintenance, mortality and
+            crowding, or a dict with the share that each takes. The rest leaves the web.
     """
 
     def __init__(
@@ -77,6 +112,8 @@ class Structured(Part):
         *stages: Stage,
         maintenance: Coefficient = 0.0,
         mortality: Coefficient = 0.0,
+        crowding: Coefficient = 0.0,
+        recycle: Recycle = None,
     ) -> None:
         if not all(isinstance(stage, Stage) for stage in stages):
             raise TypeError(f"the stages of {name} must each be a Stage.")
@@ -94,6 +131,8 @@ class Structured(Part):
         self.stages = stages
         self.maintenance = maintenance
         self.mortality = mortality
+        self.crowding = crowding
+        self.recycle = shares(recycle)
 
     def _variables(self) -> tuple[str, ...]:
         return tuple(stage.name for stage in self.stages)
@@ -104,15 +143,28 @@ class Structured(Part):
     def _links(self) -> tuple[tuple[str, str], ...]:
         return tuple((prey, stage.name) for stage in self.stages for prey in stage.diet.attack)
 
+    def _drained(self) -> tuple[str, ...]:
+        return tuple(
+            stage.name
+            for stage in self.stages
+            for owner in (self, stage)
+            if not all(map(is_zero, (owner.maintenance, owner.mortality, owner.crowding)))
+        )
+
+    def _recipients(self) -> tuple[str, ...]:
+        return (*self.recycle, *(n for stage in self.stages for n in shares(stage.diet.recycle)))
+
     def _exchange(self, ledger: Ledger) -> None:
         for stage in self.stages:
             stage.diet._feed(stage.name, ledger)
             for owner in (self, stage):
-                of = f"of {owner.name}"
-                ledger.growth[stage.name] -= ledger.value(
-                    owner.maintenance, f"the maintenance {of}"
-                )
-                ledger.mortality[stage.name] += ledger.value(owner.mortality, f"the mortality {of}")
+                upkeep = ledger.value(owner.maintenance, f"the maintenance of {owner.name}")
+                ledger.growth[stage.name] -= upkeep
+                deaths = _death_rate(owner, ledger)
+                ledger.mortality[stage.name] += deaths
+                if self.recycle:
+                    lost = (upkeep + deaths) * ledger.y[stage.name]
+                    ledger.recycle(self.recycle, lost, f"the losses of {self.name}")
 
     def _develop(self, ledger: Ledger) -> None:
         def move(source: str, target: str, rate: object) -> None:
@@ -127,3 +179,11 @@ class Structured(Part):
         adult = self.stages[-1].name
         production = ledger.growth[adult]
         move(adult, self.stages[0].name, jnp.where(production > 0, production, 0.0))
+
+
+def _death_rate(owner: Species | Stage | Structured, ledger: Ledger) -> Any:
+    rate = ledger.value(owner.mortality, f"the mortality of {owner.name}")
+    if is_zero(owner.crowding):
+        return rate
+    biomass = sum(ledger.y[stage] for stage in ledger.stages(owner.name))
+    return rate + ledger.value(owner.crowding, f"the crowding of {owner.name}") * biomass

@@ -1,6 +1,6 @@
 """Assembling a model from ecological parts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stagestruct.ecology.equations import Equations
@@ -17,7 +17,7 @@ def web(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> Model:
-    """A model made of resources, species and structured populations.
+    """A model made of resources, species, structured populations and the flows that act on them.
 
     Args:
         *parts: The parts, in the order that results list them. Each of their coefficients is a
@@ -32,16 +32,21 @@ def web(
     _check_parts(parts)
     require_distinct("parameter", params)
     variables = tuple(v for part in parts for v in part._variables())
-    populations = {n: stages for part in parts for n, stages in part._populations().items()}
+    groups = {n: stages for part in parts for n, stages in part._populations().items()}
     fixed = {name for part in parts for name in part._derived(())}
     dynamic = tuple(v for v in variables if v not in fixed)
     derived = {n: formula for part in parts for n, formula in part._derived(dynamic).items()}
     links = tuple(link for part in parts for link in part._links())
-    _check_links(links, variables, populations)
+    _check_links(links, variables, groups)
+    _check_recipients(parts, variables, groups)
+    for part in parts:
+        part._check(dynamic, groups)
+    supplied = {v for part in parts for v in part._supplied()}
+    populations = {n: stages for n, stages in groups.items() if not supplied & set(stages)}
     limits: dict[str, Limit] = {}
 
     def rates(y: Any, p: Any) -> dict[str, Any]:
-        ledger = Ledger(y, p)
+        ledger = Ledger(y, p, groups)
         for part in parts:
             part._exchange(ledger)
         for part in parts:
@@ -50,10 +55,9 @@ def web(
         return {name: ledger.rate(name) for name in dynamic}
 
     equations = Equations(rates, variables, tuple(params), derived, populations)
-    sources = {v for part in parts for v in part._sources()}
     # A parameter's own limit gives the clearer message, so it is checked first.
     ordered = sorted(limits.values(), key=lambda limit: limit.function is not None)
-    facts = Facts(tuple(ordered), links=links, needs=_needs(populations, links, sources))
+    facts = Facts(tuple(ordered), links=links, needs=_needs(parts, populations, links))
     return assemble(equations, params, bounds, units, facts)
 
 
@@ -88,16 +92,44 @@ def _check_links(
         raise ValueError(f"the diet of {consumer} names {prey!r}, but {cause}")
 
 
+def _check_recipients(
+    parts: tuple[Part, ...], variables: tuple[str, ...], groups: Mapping[str, tuple[str, ...]]
+) -> None:
+    living = {*groups, *(stage for stages in groups.values() for stage in stages)}
+    for name in (name for part in parts for name in part._recipients()):
+        if name in living:
+            raise ValueError(
+                f"recycle names {name!r}, which is alive. Recycle into a resource such as "
+                f"Detritus, and put that in the diet of {name}."
+            )
+        if name not in variables:
+            resources = [v for v in variables if v not in living]
+            raise ValueError(
+                f"recycle names {name!r}, but {unknown('resource', name, resources, 'the web')}"
+            )
+
+
 def _needs(
+    parts: tuple[Part, ...],
     populations: Mapping[str, tuple[str, ...]],
     links: tuple[tuple[str, str], ...],
-    sources: set[str],
 ) -> tuple[tuple[str, frozenset[str]], ...]:
-    """For each population that lives only on populations, those that it eats."""
+    """For each population that must decline without other populations, those that it eats.
+
+    A population gains only by eating, or from a part that lists it as a source: an input makes it
+    a resource, and nothing is recycled into it. Without those gains its biomass falls, provided
+    that every stage has a loss.
+    """
+
+    def expanded(names: Iterable[str]) -> set[str]:
+        return {stage for name in names for stage in populations.get(name, (name,))}
+
+    sources = expanded(name for part in parts for name in part._sources())
+    drained = expanded(name for part in parts for name in part._drained())
     owner = {stage: name for name, stages in populations.items() for stage in stages}
     needs = []
     for name, stages in populations.items():
         food = {prey for prey, consumer in links if consumer in stages}
-        if not sources & set(stages) and food <= set(owner):
+        if food <= set(owner) and set(stages) <= drained - sources:
             needs.append((name, frozenset(owner[prey] for prey in food)))
     return tuple(needs)

@@ -1,0 +1,90 @@
+"""The direction in which each biomass moves with a parameter."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from stagestruct.ecology.equations import Equations
+from stagestruct.ecology.limits import is_traced
+from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.states.failure import SolveError
+from stagestruct.states.newton import TRACE
+
+# Far above the rounding error of an equilibrium, and far below anything that has a meaning.
+_JITTER = 1e-11
+_SAMPLES = 16
+
+
+def responses(equilibrium: Equilibrium, name: str) -> pd.Series:
+    """Whether each variable and population rises (+1), stays (0) or falls (-1) as `name` rises.
+
+    These are the signs of the exact sensitivities. No size is too small to count: a response is 0
+    if it does not survive a change of the biomasses and parameters in their eleventh digit, as
+    rounding error does not. Absent populations stay at 0.
+
+    Args:
+        equilibrium: One equilibrium, stable or not.
+        name: The parameter.
+    """
+    if not isinstance(equilibrium, Equilibrium):
+        raise TypeError(
+            "responses takes one equilibrium, such as an item of equilibria(model); got "
+            f"{type(equilibrium).__name__}."
+        )
+    if is_traced(equilibrium) or not equilibrium._is_single():
+        raise TypeError(
+            "responses makes a table of one equilibrium; under jit or vmap, use jacfwd."
+        )
+    model = equilibrium.model
+    column = model._position(name)
+    equilibrium._require_regular()
+    slopes = _jittered_slopes(equilibrium, column) @ model._totals.T
+    if not np.isfinite(slopes[0]).all():
+        raise SolveError(f"the rates have no finite derivative with respect to {name} here.")
+    real = np.nanmax(np.abs(slopes - slopes[0]), axis=0) < np.abs(slopes[0]) / 2
+    return pd.Series(np.sign(slopes[0]).astype(int) * real, index=list(model._names), name=name)
+
+
+def _jittered_slopes(equilibrium: Equilibrium, column: int) -> np.ndarray:
+    """The sensitivities of the variables in the first row, and those of nearby states below."""
+    equations, p = equilibrium.model._equations, equilibrium.model._vector
+    x = np.asarray(equilibrium._x)
+    random = np.random.default_rng(0)
+    size = _JITTER * (np.arange(_SAMPLES) > 0)[:, None]
+    # Parameters only shrink, so that a share of 1 stays a share.
+    ps = p * (1 - size * random.uniform(0, 1, (_SAMPLES, len(p))))
+    xs = np.maximum(x, TRACE) * (1 + size * random.uniform(-1, 1, (_SAMPLES, len(x))))
+    jacobian, push = map(np.asarray, _linearised(equations, xs, ps, np.eye(len(p))[column]))
+
+    here = equations.present(np.asarray(equilibrium._mask))
+    slopes = np.zeros(xs.shape)
+    if not here.any():
+        return slopes
+    # In relative terms and with rows of equal size, the solve is the same in any units.
+    scale = np.where(x > 0, x, x.max() or 1.0)[here]
+    matrix = jacobian[:, here][:, :, here] * scale
+    with np.errstate(invalid="ignore"):
+        weight = 1 / np.abs(matrix).max(-1, keepdims=True)
+        matrix, push = matrix * weight, -push[:, here, None] * weight
+        solution = np.linalg.solve(matrix, push)
+        # One refinement keeps the error of a large response out of a small one.
+        solution += np.linalg.solve(matrix, push - matrix @ solution)
+    slopes[:, here] = solution[..., 0] * scale
+    # A variable that is zero and stays so still moves in proportion to its trace.
+    slopes[:, (x == 0) & (np.abs(slopes[0]) < np.sqrt(TRACE))] = 0.0
+    return slopes
+
+
+@partial(jax.jit, static_argnums=0)
+def _linearised(equations: Equations, xs: Array, ps: Array, along: Array) -> tuple[Array, Array]:
+    def balance(x: Array, p: Array) -> Array:
+        return jnp.stack(equations.balance(x, p))
+
+    def one(x: Array, p: Array) -> tuple[Array, Array]:
+        return jax.jacfwd(balance)(x, p), jax.jvp(partial(balance, x), (p,), (along,))[1]
+
+    return jax.vmap(one)(xs, ps)
