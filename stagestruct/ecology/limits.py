@@ -71,3 +71,9 @@ class Limit:
         wrong = value[~self.interval.holds(value)]
         if wrong.size:
             raise ValueError(f"{self.subject} must {self.interval}; got {wrong[0]:g}.")
+
+
+def require_whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)

@@ -70,3 +70,32 @@ def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def differenced(function: Callable[[Array, Any], Any]) -> Callable[[tuple[Any, ...], Any], Any]:
+    """Give `function(vector, fixed)` derivatives by central differences of fourth order.
+
+    The result takes the vector as a tuple, so that only the entries that vary cost anything.
+    """
+    offsets, weights = jnp.array([-2.0, -1.0, 1.0, 2.0]), jnp.array([1.0, -8.0, 8.0, -1.0]) / 12
+
+    @jax.custom_jvp
+    def wrapped(values: tuple[Any, ...], fixed: Any) -> Any:
+        return function(jnp.stack(values), fixed)
+
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        (values, fixed), changes = primals, tangents[0]
+        varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        vector = jnp.stack(values)
+        steps = lax.stop_gradient(2e-4 * jnp.where(vector == 0, 0.1, jnp.abs(vector)))
+        shifts = jnp.diag(steps)[jnp.array(varied, int), None] * offsets[:, None]
+        rows = jnp.vstack([vector, vector + shifts.reshape(-1, len(vector))])
+        results = lax.map(lambda row: wrapped(tuple(row), fixed), rows)
+        change = jnp.array([changes[k] / steps[k] for k in varied])
+        slope = jax.tree.map(
+            lambda a: jnp.tensordot(jnp.outer(change, weights).ravel(), a[1:], 1), results
+        )
+        return jax.tree.map(lambda a: a[0], results), slope
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

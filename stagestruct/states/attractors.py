@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, require_model
 from stagestruct.ecology.names import label
 from stagestruct.ecology.tabular import Results
@@ -24,6 +25,7 @@ from stagestruct.states.starts import made_feasible, spread_starts, starts_near,
 Attractor = Equilibrium | Cycle | Irregular
 # Steps after which a run that never repeats counts as irregular.
 _PATIENCE = 8000
+STARTS = 112
 
 
 class Landscape:
@@ -35,6 +37,7 @@ class Landscape:
         self.scale = usual_biomass(self.roots, 1, search.scale)
         self.doubts = {Doubt(doubts(self.roots, 1)[0])} - {Doubt.NONE}
         self.notes: list[str] = []
+        self.is_stable = self.roots.has(STABLE)
 
     def fates(self, u: np.ndarray, merge: bool = False, patience: int = _PATIENCE) -> Fates:
         point = np.zeros(u.shape[1], int)
@@ -50,7 +53,7 @@ class Landscape:
         return fates
 
     def stable_equilibria(self) -> list[Equilibrium]:
-        rows = [row for row in ranked(self.roots) if self.roots.flags[row] & STABLE]
+        rows = [row for row in ranked(self.roots) if self.is_stable[row]]
         return [as_equilibrium(self.model, self.roots, row) for row in rows]
 
     def oscillations(self, fates: Fates) -> list[tuple[Cycle | Irregular, Fates]]:
@@ -129,7 +132,7 @@ def in_order(found: list[Attractor]) -> list[Attractor]:
     return sorted(found, key=key)
 
 
-def attractors(model: Model, *, starts: int = 112) -> Results[Attractor]:
+def attractors(model: Model, *, starts: int = STARTS) -> Results[Attractor]:
     """Every stable equilibrium, and every cycle or irregular attractor that runs can find.
 
     Each has `.kind`, `.community`, and `.minimum`, `.maximum` and `.mean` by name. If the list is
@@ -141,8 +144,7 @@ def attractors(model: Model, *, starts: int = 112) -> Results[Attractor]:
             smaller basins.
     """
     require_model(model, "attractors")
-    if not isinstance(starts, int | np.integer) or starts < 1:
-        raise ValueError(f"starts must be a whole number, at least 1; got {starts!r}.")
+    require_whole("starts", starts, 1)
     landscape = Landscape(model)
     found: list[Attractor] = [*landscape.stable_equilibria()]
     found += [attractor for attractor, _ in landscape.oscillations(landscape.explore(starts))]

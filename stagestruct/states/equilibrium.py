@@ -249,3 +249,14 @@ def equilibria(model: Model) -> Results[Equilibrium]:
         warn(f"equilibria is unresolved: {DOUBTS[doubt]}.")
     found = [as_equilibrium(model, roots, row) for row in ranked(roots)]
     return Results("Equilibria", found, [DOUBTS[doubt]] if doubt else [])
+
+
+def require_equilibrium(given: Any, caller: str) -> None:
+    """Raise unless `given` is one equilibrium, with values."""
+    if not isinstance(given, Equilibrium) or not given._is_single():
+        raise TypeError(
+            f"{caller} takes one equilibrium, such as an item of equilibria(model), outside any "
+            f"JAX transformation; got {type(given).__name__}."
+        )
+    if given.status != "ok":
+        raise SolveError(f"this equilibrium has no values: {given.status}.")

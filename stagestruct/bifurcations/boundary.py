@@ -1,0 +1,88 @@
+"""The curves and points in a plane of two parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stagestruct.bifurcations.threshold import APPROXIMATE, in_words
+from stagestruct.ecology.model import Model
+from stagestruct.ecology.names import Values, label
+from stagestruct.ecology.tabular import Tabular
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Boundary(Tabular):
+    """A curve of thresholds. `curve[name]` is a parameter of the plane, or a biomass, along it.
+
+    Attributes:
+        kind: As for a `Threshold`.
+        community: For an invasion, the residents.
+        invader: The population that invades, or `None`.
+        stable: At each vertex, whether a stable state meets it.
+    """
+
+    kind: str
+    community: tuple[str, ...]
+    invader: str | None
+    stable: np.ndarray
+    _values: Mapping[str, Any]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._values[name]
+
+    @property
+    def description(self) -> str:
+        """What happens across it, as in `"C invades P1"`."""
+        return in_words(self.kind, self.community, self.invader)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether its vertices are only bracketed."""
+        return self.kind in APPROXIMATE
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each vertex."""
+        facts = {"kind": self.kind, "description": self.description, "stable": self.stable}
+        taken = {"curve", *facts}
+        return pd.DataFrame(
+            facts | {f"{k} (value)" if k in taken else k: v for k, v in self._values.items()}
+        )
+
+    def _title(self) -> str:
+        return self.description
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SpecialPoint(Tabular):
+    """Where curves meet or change character. `point[name]` is a parameter or a biomass there.
+
+    Attributes:
+        kind: `"cusp"`, `"bogdanov_takens"`, `"generalized_hopf"`, `"zero_hopf"` or `"double_hopf"`.
+        community: The populations present.
+        stable: Whether a stable state meets it.
+    """
+
+    kind: str
+    community: tuple[str, ...]
+    stable: bool
+    _values: Mapping[str, Any]
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._values[name])
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table of one row."""
+        return pd.DataFrame([self._row()])
+
+    def _row(self) -> dict[str, Any]:
+        facts = {"kind": self.kind, "community": label(self.community), "stable": self.stable}
+        return facts | {f"{k} (value)" if k in facts else k: v for k, v in self._values.items()}
+
+
+def named(model: Model, names: list[str], values: list[Any]) -> Values:
+    """The two parameters, and then each variable and population."""
+    pairs = list(zip([*names, *model._names], values, strict=True))
+    return Values("parameter of the plane, variable or population", dict(pairs) | dict(pairs[:2]))

@@ -1,0 +1,311 @@
+"""Every branch of cycles along one parameter that a Hopf point or a run leads to."""
+
+from collections import deque
+
+import numpy as np
+
+from stagestruct.bifurcations import cycle_starts
+from stagestruct.bifurcations.atlas import Atlas, Gap
+from stagestruct.bifurcations.branch import Branch
+from stagestruct.bifurcations.crises import Sighting, Tracker
+from stagestruct.bifurcations.cycle_branching import CycleBranching, Ending, Trail, Vertex, recent
+from stagestruct.bifurcations.cycle_starts import Start
+from stagestruct.bifurcations.cycle_system import DOUBLING, INVASION, TORUS, Solution
+from stagestruct.bifurcations.cycle_threshold import CycleThreshold, bracketed, cycle_threshold
+from stagestruct.bifurcations.threshold import Threshold
+from stagestruct.ecology.model import Model
+from stagestruct.states.chart import Chart
+from stagestruct.states.cycle import guess_through, solve_cycle
+from stagestruct.states.fates import Fate, Fates, distinct_oscillations
+from stagestruct.states.irregular import observe
+from stagestruct.states.profile import profile
+from stagestruct.states.runs import settle
+from stagestruct.states.search import DOUBTS, Doubt
+from stagestruct.states.shooting import Orbit
+from stagestruct.states.starts import made_feasible, spread_starts, starts_near, usual_biomass
+
+_DOUBLINGS = 3
+_MOST_BRANCHES = 150
+_STARTS, _PATIENCE = 48, 6000
+
+
+class CycleAtlas:
+    """With `only_stable`, a branch is left where it turns unstable."""
+
+    def __init__(self, atlas: Atlas, only_stable: bool = False) -> None:
+        self.atlas, self.model, self.name, self.line = atlas, atlas.model, atlas.name, atlas.line
+        self.only_stable, self.chart = only_stable, Chart(atlas.model._equations)
+        self.usual = self.chart.encode(100 * atlas.branching.floor)
+        self.branching = CycleBranching(self.chart.equations, self.line, self.usual, self._known)
+        self.span = self.branching.span
+        self.branches: list[Branch] = []
+        self.thresholds: list[Threshold] = []
+        self.gaps: list[Gap] = []
+        self.trails: list[Trail] = []
+        # The cycles met at stops, and the stable thresholds beyond which no cycle is followed.
+        self.marks: list[tuple[float, Orbit]] = []
+        self.frontier: list[CycleThreshold] = []
+
+        hopfs = [t for t in atlas.thresholds if t.kind == "hopf" and (t.stable or not only_stable)]
+        self.waiting = deque(map(cycle_starts.from_hopf, hopfs))
+        self._work()
+        irregular = []
+        for seen in self._simulated():
+            if seen.fate.fate[0] == Fate.IRREGULAR or not self._adopt(seen):
+                irregular.append(seen)
+        self._find_crises(irregular)
+
+    def _at(self, value: float) -> Model:
+        return self.model._with(self.line.base + value * self.line.along)
+
+    def _known(self, found: Solution) -> bool:
+        return self._marked(found.value, found.orbit)
+
+    def _marked(self, value: float, orbit: Orbit) -> bool:
+        known = any(at == value and _resembles(orbit, other, 3e-4) for at, other in self.marks)
+        if not known:
+            self.marks.append((value, orbit))
+        return known
+
+    def _work(self) -> None:
+        while self.waiting:
+            start = self.waiting.popleft()
+            if len(self.trails) >= _MOST_BRANCHES:
+                self._gap(
+                    start.value,
+                    start.orbit,
+                    f"only {_MOST_BRANCHES} branches of cycles are followed",
+                )
+                self.waiting.clear()
+            elif start.direction[-1] or not any(
+                self._ends_at(trail, start) for trail in self.trails
+            ):
+                self._record(self.branching.follow(start, self.only_stable))
+
+    def _ends_at(self, trail: Trail, start: Start) -> bool:
+        """Whether a branch has already arrived where this one would leave."""
+        if trail.ending not in (Ending.HOPF, Ending.HALVED, Ending.VANISHED):
+            return False
+        last = trail.vertices[-1].found
+        close = 2e-2 if trail.ending == Ending.HALVED else 1e-3
+        return abs(last.value - start.value) < close * self.span and _resembles(
+            last.orbit, start.orbit, close
+        )
+
+    def _record(self, trail: Trail) -> None:
+        self.trails.append(trail)
+        last = trail.vertices[-1].found if trail.vertices else trail.start
+        if isinstance(trail.ending.value, str):
+            self._gap(last.value, last.orbit, trail.ending.value)
+        for value in trail.missed:
+            self._gap(
+                value, last.orbit, "a cycle's stability changes, but no threshold could be solved"
+            )
+        if len(trail.vertices) < 2:
+            return
+        self.branches.append(branch := self._branch(trail.vertices))
+        for vertex in trail.vertices:
+            if vertex.test is not None:
+                self._threshold(vertex, trail.start.doublings)
+        if trail.ending == Ending.HOMOCLINIC:
+            late = [v.found.value for v in recent(trail)]
+            # What is left of the way is at most a few times what the last stretch covered.
+            reach = (
+                6 * np.ptp(late)
+                if np.ptp(late) > 1e-4 * self.span
+                else np.ptp(late) + 1e-9 * self.span
+            )
+            x = branch._biomass[1, -1, : len(self.model.variables)]
+            end = trail.vertices[-1]
+            self._add(bracketed(
+                self.model, self.name, "homoclinic", last.value + np.array([-reach, reach]), x,
+                last.orbit.core, any(v.stable for v in recent(trail)), end.found,
+            ))  # fmt: skip
+        elif trail.ending == Ending.VANISHED:
+            rest = cycle_starts.without(self.chart, last.orbit, self.branching.vanished(last.orbit))
+            invasions = [t for t in self.thresholds if isinstance(t, CycleThreshold) and t.invader]
+            if not any(
+                abs(t.value - last.value) < 1e-3 * self.span and _resembles(t._orbit, rest, 1e-3)
+                for t in invasions
+            ):
+                # From both sides, so that one of the two passes the invasion.
+                shifted = np.clip(last.value + 1e-4 * self.span, *self.line.stops[[0, -1]])
+                self.waiting.extendleft(cycle_starts.from_cycle(rest, shifted, s) for s in (1, -1))
+
+    def _threshold(self, vertex: Vertex, doublings: int) -> None:
+        assert vertex.test is not None and vertex.normal is not None
+        found = cycle_threshold(self.model, self.name, vertex.test, vertex.found, vertex.normal)
+        if not self._add(found) or (self.only_stable and not vertex.stable):
+            return
+        if vertex.test == DOUBLING and doublings < (1 if self.only_stable else _DOUBLINGS):
+            self.waiting.append(cycle_starts.from_doubling(found, doublings))
+        elif vertex.test >= INVASION:
+            self.waiting.append(cycle_starts.from_invasion(found, self.usual, doublings))
+        if vertex.stable:
+            self.frontier.append(found)
+
+    def _add(self, found: Threshold) -> bool:
+        def same(other: Threshold) -> bool:
+            if other.description != found.description:
+                return False
+            reach = 1e-7 * self.span + (np.ptp(found.bracket) if found.bracket else 0)
+            return abs(other.value - found.value) <= reach and np.isclose(
+                other.period or 0, found.period or 0, rtol=1e-4
+            )
+
+        new = not any(map(same, self.thresholds))
+        if new:
+            self.thresholds.append(found)
+        return new
+
+    def _branch(self, vertices: list[Vertex]) -> Branch:
+        model, found = self.model, [v.found for v in vertices]
+        summaries = [
+            profile(model._equations, f.orbit, self._at(f.value)._vector, model._totals)
+            for f in found
+        ]
+        biomass = np.array(
+            [[getattr(s, k) for s in summaries] for k in ("minimum", "mean", "maximum")]
+        )
+        values, periods = np.transpose([(f.value, f.orbit.period) for f in found])
+        stable = np.array([v.stable for v in vertices])
+        return Branch(
+            model,
+            self.name,
+            "cycle",
+            self._community(found[0].orbit),
+            values,
+            stable,
+            periods,
+            biomass,
+        )
+
+    def _simulated(self) -> list[Sighting]:
+        """The oscillations that runs reach at the stops; at a bound, degenerate ones are ignored."""
+        stops, search, roots = self.line.stops, self.atlas.search, self.atlas.roots
+        p = self.line.base[:, None] + self.line.along[:, None] * stops
+        scale = usual_biomass(roots, len(stops), search.scale)
+        runs = (
+            starts_near(roots, scale, invadable=True),
+            spread_starts(scale, np.arange(len(stops)), _STARTS),
+        )
+        point, x = map(np.hstack, zip(*runs, strict=True))
+        x, feasible = made_feasible(search.equations, x, p[:, point])
+        fates = settle(
+            self.chart,
+            p,
+            scale,
+            roots,
+            point[feasible],
+            self.chart.encode(x[:, feasible]),
+            _PATIENCE,
+            True,
+        )
+        failed = fates[
+            (fates.fate == Fate.UNRESOLVED) & (fates.point > 0) & (fates.point < len(stops) - 1)
+        ]
+        for doubt, row in zip(*np.unique(failed.detail, return_index=True), strict=True):
+            self._gap(stops[failed.point[row]], None, DOUBTS[Doubt(doubt)])
+        rows = distinct_oscillations(fates)
+        # Short cycles first: the longer ones may be their doublings.
+        rows = rows[np.argsort(fates.period[rows], kind="stable")]
+        return [Sighting(float(stops[fates.point[row]]), fates[row[None]]) for row in rows]
+
+    def _adopt(self, seen: Sighting) -> bool:
+        """Follow a cycle that a run found, unless it is known. False if it cannot be solved."""
+        model, fate = self._at(seen.value), seen.fate
+        found = solve_cycle(
+            model, guess_through(model, fate.u[:, 0], fate.period[0], fate.core[:, 0])
+        )
+        if not found._status and not self._marked(seen.value, found._orbit):
+            self.waiting.extend(
+                cycle_starts.from_cycle(found._orbit, seen.value, s) for s in (1, -1)
+            )
+            self._work()
+        return not found._status
+
+    def _is_followed(self, seen: Sighting) -> bool:
+        """Whether an attractor is a stable cycle on a known branch."""
+        if seen.fate.fate[0] != Fate.CYCLE:
+            return False
+        community = self.model._community(seen.fate.core[self.chart.heads, 0])
+        for branch in self.branches:
+            offset = branch.values - seen.value
+            for k in np.flatnonzero(
+                (offset[:-1] * offset[1:] <= 0) & branch.stable[:-1] & branch.stable[1:]
+            ):
+                assert branch.period is not None
+                turns = seen.fate.period[0] / branch.period[k : k + 2]
+                whole = max(1, round(turns.mean()))
+                if (
+                    branch.community == community
+                    and turns.min() - 0.02 < whole < turns.max() + 0.02
+                ):
+                    return True
+        return False
+
+    def _find_crises(self, irregular: list[Sighting]) -> None:
+        tracker = Tracker(self.atlas.search, self.line)
+        starts = [(seen, sign) for seen in irregular for sign in (1, -1)]
+        for found in self.frontier:
+            if found._test in (DOUBLING, TORUS):
+                seen = Sighting(found.value, _as_fate(self.chart, found._orbit))
+                starts += [(seen, sign) for sign in (1, -1) if self._is_bare(found, sign)]
+        covered: list[tuple[int, int, float, float]] = []
+        for seen, sign in starts:
+            key = int(seen.fate.community[0]), sign
+            if any(c[:2] == key and c[2] <= seen.value <= c[3] for c in covered):
+                continue
+            last, lost = tracker.track(seen, sign, self._is_followed)
+            covered.append((*key, *sorted((seen.value, last.value))))  # type: ignore[arg-type]
+            # If nothing was sighted beyond the start, the threshold itself ended the attractor.
+            if lost is not None and last is not seen:
+                x = observe(self._at(last.value), last.fate)[0]._summary[
+                    1, : len(self.model.variables)
+                ]
+                values, core = tracker.bracket(last, lost), last.fate.core[:, 0]
+                self._add(
+                    bracketed(self.model, self.name, "crisis", values, x, core, True, (last, sign))
+                )
+
+    def _is_bare(self, found: CycleThreshold, sign: int) -> bool:
+        """Whether no stable cycle of the community is known just to one side of a threshold."""
+        value = found.value + sign * 1e-6 * self.span
+        for branch in self.branches:
+            offset, lasting = branch.values - value, branch.stable[:-1] & branch.stable[1:]
+            if (
+                branch.community == found.community
+                and (lasting & (offset[:-1] * offset[1:] <= 0)).any()
+            ):
+                assert branch.period is not None
+                turns = branch.period[np.abs(offset).argmin()] / found.period
+                if min(abs(turns - 1), abs(turns - 2)) < 0.02:
+                    return False
+        # A doubled branch begins a little way off.
+        return not any(
+            t.start.value == found.value and t.vertices[1:] and t.vertices[1].stable
+            for t in self.trails
+        )
+
+    def _community(self, orbit: Orbit) -> tuple[str, ...]:
+        return self.model._community(orbit.core[self.chart.heads])
+
+    def _gap(self, value: float, orbit: Orbit | None, reason: str) -> None:
+        self.gaps.append(Gap({self.name: float(value)}, orbit and self._community(orbit), reason))
+
+
+def _resembles(a: Orbit, b: Orbit, within: float) -> bool:
+    """Whether two orbits agree in period, and in their means as far as the nodes can tell."""
+    if (a.core != b.core).any() or abs(a.period / b.period - 1) > within:
+        return False
+    means = [(o.nodes + np.roll(o.nodes, -1, 1)) @ o.mesh / 2 for o in (a, b)]
+    room = 0.1 * np.maximum(np.ptp(a.nodes, axis=1), np.ptp(b.nodes, axis=1)) + 10 * within
+    rare = np.minimum(*means) < np.where(a.core, means[0], -np.inf).max() - 10
+    return bool((rare | (np.abs(means[0] - means[1]) <= room))[a.core].all())
+
+
+def _as_fate(chart: Chart, orbit: Orbit) -> Fates:
+    nodes = orbit.nodes
+    columns = nodes[:, 0], orbit.core, nodes.min(1), nodes.max(1), nodes @ orbit.mesh
+    facts = np.array([[0], [Fate.CYCLE], [0], [chart.members(orbit.core)]])
+    return Fates(*facts, *(c[:, None] for c in columns), np.array([orbit.period]))  # type: ignore[call-arg]

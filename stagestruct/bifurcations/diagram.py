@@ -1,0 +1,124 @@
+"""Branches and thresholds along one parameter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from stagestruct.bifurcations.atlas import Atlas, Gap, read_range
+from stagestruct.bifurcations.branch import Branch, equilibrium_branch
+from stagestruct.bifurcations.threshold import Threshold
+from stagestruct.ecology.limits import require_whole
+from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.tabular import Results, Tabular
+from stagestruct.states import communities
+from stagestruct.states.failure import warn
+
+
+class Thresholds(Results[Threshold]):
+    def to_frame(self) -> pd.DataFrame:
+        """A table with a row for each threshold."""
+        return super().to_frame().dropna(axis=1, how="all")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagram(Tabular):
+    """A bifurcation diagram.
+
+    Attributes:
+        model: The model.
+        parameter: The parameter's name.
+        range: Its least and greatest value.
+        branches: Those of equilibria, ordered by community, and then those of cycles.
+        thresholds: In rising order.
+        unresolved: Each place where a branch could not be followed, with the reason.
+    """
+
+    model: Model
+    parameter: str
+    range: tuple[float, float]
+    branches: list[Branch]
+    thresholds: Results[Threshold]
+    unresolved: list[Gap]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each point of each branch."""
+        frames = {k: branch.to_frame() for k, branch in enumerate(self.branches)}
+        if not frames:
+            return pd.DataFrame()
+        return pd.concat(frames, names=["branch", None]).reset_index(0).reset_index(drop=True)
+
+    def _table(self) -> pd.DataFrame:
+        return self.thresholds.to_frame()
+
+    def _title(self) -> str:
+        return f"Diagram of {len(self.branches)} branches. {self.thresholds._title()}"
+
+
+def warn_of(what: str, gaps: Sequence[Gap]) -> None:
+    if gaps:
+        more = (
+            f"; and at {len(gaps) - 3} more places, listed in .unresolved" if len(gaps) > 3 else ""
+        )
+        warn(f"{what} is unresolved {'; '.join(map(str, gaps[:3]))}{more}.")
+
+
+def _atlas(caller: str, model: Model, name: str, span: Any, slices: int) -> Atlas:
+    require_model(model, caller)
+    return Atlas(model, name, *read_range(model, name, span), require_whole("slices", slices, 3))
+
+
+def thresholds(
+    model: Model, name: str, span: tuple[float, float], *, slices: int = 14
+) -> Results[Threshold]:
+    """Every invasion, fold and Hopf point of every equilibrium along a parameter, with no guess.
+
+    They are in rising order. Where a branch could not be followed, an `UnresolvedWarning` and the
+    list's `.unresolved` give the place and the reason.
+
+    Args:
+        model: The model.
+        name: The parameter.
+        span: Its range, `(low, high)`.
+        slices: At so many values, and at both ends, all equilibria are sought afresh. A closed
+            branch that touches no other is found only if it reaches one of them.
+    """
+    atlas = _atlas("thresholds", model, name, span, slices)
+    warn_of("thresholds", atlas.gaps)
+    return Thresholds(f"Thresholds along {name}", atlas.thresholds, atlas.gaps)
+
+
+def diagram(
+    model: Model, name: str, span: tuple[float, float], cycles: bool = False, *, slices: int = 14
+) -> Diagram:
+    """The branches along a parameter, with their stability and thresholds, with no guess.
+
+    Args:
+        model: The model.
+        name: The parameter.
+        span: Its range, `(low, high)`.
+        cycles: Also follow cycles, from Hopf points and from those that runs find.
+        slices: As for `thresholds`; with `cycles`, runs are made at the same values.
+    """
+    atlas = _atlas("diagram", model, name, span, slices)
+    traced = sorted(atlas.branches, key=lambda branch: communities.order(branch.community))
+    branches = [equilibrium_branch(model, name, branch) for branch in traced]
+    found: list[Threshold] = [*atlas.thresholds]
+    gaps = atlas.gaps
+    if cycles:
+        from stagestruct.bifurcations.cycle_atlas import CycleAtlas
+
+        more = CycleAtlas(atlas)
+        branches += more.branches
+        found, gaps = sorted(found + more.thresholds, key=lambda t: t.value), gaps + more.gaps
+    warn_of("diagram", gaps)
+    low, high = atlas.line.stops[[0, -1]].tolist()
+    return Diagram(
+        model,
+        name,
+        (low, high),
+        branches,
+        Thresholds(f"Thresholds along {name}", found, gaps),
+        gaps,
+    )

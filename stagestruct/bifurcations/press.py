@@ -1,0 +1,57 @@
+"""The response to a lasting change of a parameter."""
+
+import numpy as np
+import pandas as pd
+
+from stagestruct.bifurcations.rays import Rays
+from stagestruct.ecology.limits import as_number
+from stagestruct.ecology.names import label
+from stagestruct.states.equilibrium import Equilibrium, require_equilibrium
+from stagestruct.states.failure import SolveError
+
+
+def press(
+    equilibrium: Equilibrium, name: str, factor: float = 2, *, throw: bool = True
+) -> pd.Series:
+    """`log2(forced / default)` of each variable and population, after a parameter is multiplied.
+
+    The equilibrium is followed along its branch. What is absent stays so, and responds with 0.
+
+    Args:
+        equilibrium: The default state.
+        name: The parameter.
+        factor: What it is multiplied by.
+        throw: If the state is lost on the way, or a stable one turns unstable, a `SolveError`
+            says where and how. If false, `.attrs["status"]` says so instead, and the values are
+            NaN for a lost state, or those of the unstable one.
+    """
+    require_equilibrium(equilibrium, "press")
+    model = equilibrium.model
+    default, position = model.params[name], model._position(name)
+    if as_number("factor", factor) < 0:
+        raise ValueError(f"factor must not be negative; got {factor}.")
+    if default == 0:
+        raise ValueError(f"{name} is 0, so no factor changes it.")
+    forced = model.replace(**{name: default * factor})
+    x = np.asarray(equilibrium._x)
+    ray = Rays(equilibrium).follow([x], [model._vector], [forced._vector])[0]
+
+    status = "ok"
+    ended = [e for e in ray.encounters if e.fatal or equilibrium.stable]
+    if ended:
+        fates = [
+            f"{'is lost' if e.fatal else 'turns unstable'} at {name}={e.p[position]:.7g} ({e.words})"
+            for e in ended[:1] + [e for e in ended[1:] if e.fatal]
+        ]
+        status = (
+            f"on the way from {name}={default:g} to {default * factor:g}, the equilibrium of "
+            f"{label(equilibrium.community)} {', and '.join(fates)}"
+        )
+        if throw:
+            raise SolveError(f"{status}. attractors(model) lists what persists beyond.")
+    before, after = model._totals @ x, model._totals @ ray.x
+    with np.errstate(divide="ignore", invalid="ignore"):
+        change = np.where((before == 0) & (after == 0), 0.0, np.log2(after / before))
+    response = pd.Series(change, list(model._names), name=name)
+    response.attrs["status"] = status
+    return response
