@@ -1,0 +1,209 @@
+"""The commands for one parameter set."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+import stagestruct as ss
+from stagestruct.cli.command import command, deliver, plot_option, table_options, warn
+from stagestruct.cli.files import picture
+from stagestruct.cli.models import Request
+from stagestruct.cli.settings import read_number
+from stagestruct.ecology.names import label, unknown
+
+
+def _one_model(request: Request) -> ss.Model:
+    request.require_axes(0, 0, "this command takes single values, and no range")
+    return request.model
+
+
+@command("show")
+@table_options
+def show(request: Request, csv: bool, output: Path | None) -> None:
+    """List a model's variables, parameters and options, with their units.
+
+    \b
+    Examples:
+      stagestruct show diamond
+      stagestruct show pentagon response=type3
+    """
+    model = _one_model(request)
+    rows = [
+        {"name": name, "role": "option", "value": _as_typed(value), "unit": ""}
+        for name, value in request.options.items()
+        if name not in model.params
+    ]
+    rows = [*model.to_frame().reset_index().to_dict("records"), *rows]  # type: ignore[list-item]
+    deliver(pd.DataFrame(rows), csv, output)
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return ",".join(map(str, value))
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
+@command("equilibria")
+@table_options
+def equilibria(request: Request, csv: bool, output: Path | None) -> None:
+    """List every equilibrium, stable or not.
+
+    \b
+    Examples:
+      stagestruct equilibria diamond R_max=0.3 q_C=0.45
+      stagestruct equilibria web.py --csv
+    """
+    deliver(ss.equilibria(_one_model(request)).to_frame(), csv, output)
+
+
+@command("attractors")
+@table_options
+def attractors(request: Request, csv: bool, output: Path | None) -> None:
+    """List the equilibria and oscillations on which the web can settle.
+
+    \b
+    Example:
+      stagestruct attractors diamond R_max=0.3 q_C=0.2
+    """
+    deliver(ss.attractors(_one_model(request)).to_frame(), csv, output)
+
+
+@command("sensitivity")
+@click.option("--to", metavar="NAMES", multiple=True, help="Parameters, with commas; default all.")
+@click.option("--elasticity", is_flag=True, help="Give relative changes: % for each %.")
+@click.option("--community", metavar="LABEL", help="Only this one, stable or not, as in P1+C.")
+@click.option("--unstable", is_flag=True, help="Include unstable equilibria.")
+@click.option("--cycles", is_flag=True, help="Include stable cycles: their means and period.")
+@table_options
+@plot_option
+def sensitivity(
+    request: Request,
+    to: tuple[str, ...],
+    elasticity: bool,
+    community: str | None,
+    unstable: bool,
+    cycles: bool,
+    csv: bool,
+    output: Path | None,
+    plot: Path | None,
+) -> None:
+    """Show how each stable equilibrium moves with each parameter.
+
+    \b
+    Examples:
+      stagestruct sensitivity diamond q_C=0.45 --to q_C,R_max
+      stagestruct sensitivity pentagon R_tot=0.6 --elasticity --plot moves.png
+    """
+    model = _one_model(request)
+    names = parameter_names(model, to) or None
+    tables = []
+    for state in _states(model, community, unstable, cycles):
+        try:
+            tables.append((state, ss.sensitivity(state, names, elasticity)))
+        except ss.SolveError as error:
+            warn(str(error))
+    if not tables:
+        raise ss.SolveError("no state has a sensitivity at these parameters.")
+    facts = [(k, label(s.community), s.kind, s.stable) for k, (s, _) in enumerate(tables, 1)]
+    frame = pd.concat(
+        [table.T for _, table in tables],
+        keys=facts,
+        names=["state", "community", "kind", "stable", "parameter"],
+    ).reset_index(allow_duplicates=True)
+
+    def draw(*axes: Any) -> None:
+        for ax, (state, table) in zip(axes, tables, strict=True):
+            title = f"{'' if state.stable else 'un'}stable {state.kind} of {label(state.community)}"
+            ss.plot.sensitivity(table, ax).set_title(title, parse_math=False)
+
+    height, width = tables[0][1].T.shape
+    size = 3.0 + 0.8 * width, len(tables) * max(2.8, 1.4 + 0.28 * height)
+    deliver(frame, csv, output, {plot: picture(draw, size, len(tables))} if plot else None)
+
+
+def parameter_names(model: ss.Model, given: tuple[str, ...]) -> list[str]:
+    """The checked names in an option that may be repeated, or hold commas."""
+    names = [name.strip() for text in given for name in text.split(",") if name.strip()]
+    for name in names:
+        model._position(name)
+    return list(dict.fromkeys(names))
+
+
+def _states(model: ss.Model, community: str | None, unstable: bool, cycles: bool) -> list[Any]:
+    members = set() if community in (None, "none") else set(map(str.strip, community.split("+")))  # type: ignore[union-attr]
+    for name in members - set(model.populations):
+        raise ValueError(unknown("population", name, model.populations))
+    found: list[Any] = list(ss.equilibria(model))
+    if cycles:
+        found += [state for state in ss.attractors(model) if state.kind == "cycle"]
+    if community:
+        chosen = [state for state in found if set(state.community) == members]
+        there = ", ".join(dict.fromkeys(label(state.community) for state in found))
+        lack = f"{community} has no equilibrium at these parameters. These do: {there}."
+    else:
+        chosen = [state for state in found if unstable or state.stable]
+        lack = "no equilibrium is stable at these parameters. Try --cycles or --unstable."
+    if not chosen:
+        raise ss.SolveError(lack)
+    return chosen
+
+
+@command("simulate", takes_start=True)
+@click.option(
+    "--start", metavar="NAME=VALUE", multiple=True, help="For a variable named like a parameter."
+)
+@click.option("--until", type=float, default=1000, show_default=True, help="The last time.")
+@click.option(
+    "--rows",
+    type=click.IntRange(2, 10**7),
+    default=1001,
+    show_default=True,
+    help="How many evenly spaced times to save.",
+)
+@click.option("--log", is_flag=True, help="Plot biomass on a logarithmic axis.")
+@table_options
+@plot_option
+def simulate(
+    request: Request,
+    start: tuple[str, ...],
+    until: float,
+    rows: int,
+    log: bool,
+    csv: bool,
+    output: Path | None,
+    plot: Path | None,
+) -> None:
+    """Follow biomass over time.
+
+    A value given to a variable is its start, and a variable left out starts at 0. If none is
+    given, all start above 0.
+
+    \b
+    Examples:
+      stagestruct simulate diamond R=0.1 P1=0.01 J=0.01 --until 500 --rows 11
+      stagestruct simulate pentagon R_tot=0.7 --plot run.png -o run.csv
+    """
+    model = _one_model(request)
+    if not 0 < until < np.inf:
+        raise ValueError(f"--until must be a positive, finite time; got {until:g}.")
+    pairs = (word.partition("=") for word in start)
+    state = request.start | {name: read_number(name, text) for name, _, text in pairs}
+    run = ss.simulate(model, state or _default_start(model), np.linspace(0, until, rows))
+    files = (
+        {plot: picture(lambda ax: ss.plot.trajectory(run, ax, log=log), (7.5, 4.5))} if plot else {}
+    )
+    deliver(run.to_frame().reset_index(allow_duplicates=True), csv, output, files)
+
+
+def _default_start(model: ss.Model) -> dict[str, float]:
+    """Half the average equilibrium, which is in the model's units and fits in a closed web."""
+    found = ss.equilibria(model)
+    mean = {v: sum(eq[v] for eq in found) / max(1, len(found)) for v in model.variables}
+    names = [v for v in model.variables if v not in model._equations.derived]
+    least = 0.01 * (max(mean.values()) or 1.0) / len(names)
+    start = {v: float(f"{max(mean[v] / 2, least):.2g}") for v in names}
+    click.echo(f"Starting from {' '.join(f'{v}={x:g}' for v, x in start.items())}", err=True)
+    return start

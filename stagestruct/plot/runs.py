@@ -1,0 +1,59 @@
+"""The picture of biomass over time."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stagestruct.plot.labels import add_legend, with_unit
+from stagestruct.plot.style import LINES, axes_for, require_result
+
+_STYLES = ("-", "--", ":", "-.")
+
+
+def trajectory(
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    variables: str | Iterable[str] | None = None,
+    log: bool = False,
+) -> Axes:
+    """Draw a run of `simulate`, or one period of a cycle.
+
+    Args:
+        result: The run or the cycle.
+        ax: Where to draw; by default in a new figure.
+        variables: The variables or populations to draw; by default all variables that are present.
+        log: Use a logarithmic axis of biomass.
+    """
+    is_cycle = getattr(result, "kind", None) == "cycle"
+    require_result(result, "simulate", "model", "to_frame" if is_cycle else "times")
+    model, frame = result.model, result.to_frame()
+    if variables is None:
+        variables = [name for name in model.variables if frame[name].any()] or model.variables
+    names = [variables] if isinstance(variables, str) else list(variables)
+    for name in names:
+        model._weights(name)
+    ax = axes_for(ax, (8.5, 4.5))
+    units = {model.units.get(name, "") for name in names}
+    entries = []
+    for name in names:
+        # By its place in the model, so that a variable looks the same in every plot.
+        style, colour = divmod(model._names.index(name), len(LINES))
+        values = frame[name].to_numpy()
+        (line,) = ax.plot(
+            frame.index.to_numpy(),
+            np.where(values > 0, values, np.nan) if log else values,
+            color=LINES[colour],
+            linestyle=_STYLES[style % len(_STYLES)],
+        )
+        unit = model.units.get(name) if len(units) > 1 else None
+        entries.append((line, f"{name} ({unit})" if unit else name))
+    if log:
+        ax.set_yscale("log")
+    ax.margins(x=0)
+    ax.set_xlabel(with_unit("time", model.units))
+    ax.set_ylabel(with_unit("biomass", {"biomass": units.pop()} if len(units) == 1 else {}))
+    add_legend(ax, entries)
+    return ax

@@ -1,0 +1,222 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import diamond
+import stagestruct as ss
+from stagestruct.cli import command, files
+from stagestruct.cli.main import main
+
+# Prey x persists if K > 0, its predator y if K > m, and they cycle if K > 1 + 2 m (in x = m).
+PREDATION = """
+import stagestruct as ss
+
+def rates(y, p):
+    eaten = y.x * y.y / (1 + y.x)
+    return {"x": y.x * (1 - y.x / p.K) - eaten, "y": eaten - p.m / (1 + p.m) * y.y}
+
+model = ss.ode(rates, ["x", "y"], {"K": 2.0, "m": 1.0}, units={"K": "µg $/L", "m": "=1+1"})
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("web.py").write_text(PREDATION, encoding="utf-8")
+
+
+def run(line):
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def table(line):
+    return pd.read_csv(io.StringIO(run(f"{line} --csv").stdout))
+
+
+def refusal(line):
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code != 0
+    assert result.stdout == ""
+    assert result.stderr.startswith("Error: ")
+    assert result.stderr.count("\n") == 1
+    return result.stderr
+
+
+def names():
+    return {path.name for path in Path().iterdir()} - {"web.py"}
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_help_has_an_example(name):
+    assert f"  stagestruct {name} " in run(f"{name} --help").stdout
+
+
+def test_show_takes_options_and_parameters():
+    shown = table("show diamond closed=true niche=inclusive R_tot=0.7").set_index("name")
+    assert "R_max" not in shown.index
+    assert list(shown.loc["R_tot"]) == ["parameter", "0.7", "mg N/L"]
+    assert shown.value["niche"] == "inclusive"
+    assert "R_max" in run("show diamond closed=False").stdout
+
+
+def test_equilibria_keep_all_digits():
+    found = ss.equilibria(diamond.stage_structured(R_max=0.25, q_C=0.45)).to_frame()
+    pd.testing.assert_frame_equal(table("equilibria diamond R_max=0.25 q_C=0.45"), found, rtol=1e-12, atol=0)
+
+
+def test_attractors_of_a_users_file():
+    assert list(table("attractors web.py K=4").kind) == ["cycle"]
+
+
+def test_sensitivity_matches_the_closed_form():
+    # x = m and y = (1 - m / K) (1 + m).
+    found = table("sensitivity web.py --to K,m --plot s.png").set_index("parameter")
+    np.testing.assert_allclose(found[["x", "y"]], [[0, 0.5], [1, -0.5]], atol=1e-10)
+    found = table("sensitivity web.py --community x --to K --elasticity")
+    assert (found.stable[0], found.x[0]) == (False, pytest.approx(1))
+    assert names() == {"s.png"}
+    assert "--cycles" in refusal("sensitivity web.py K=4")
+
+
+def test_simulate_gives_logistic_growth():
+    found = table("simulate web.py x=0.1 K=3 --until 5 --rows 6 --plot run.svg --log")
+    np.testing.assert_allclose(found.x, 3 / (1 + 29 * np.exp(-np.arange(6))), rtol=1e-7)
+    assert not found.y.any()
+    assert names() == {"run.svg"}
+    assert table("simulate web.py --rows 2").y.iloc[-1] == pytest.approx(1)
+
+
+def test_map_writes_a_picture_and_its_data():
+    result = run("map web.py K=0.55:4.55:9 m=0.5:1.5:5")
+    assert "100%" in result.stderr
+    assert names() == {"web.png", "web.nc"}
+    assert Path("web.png").read_bytes().startswith(b"\x89PNG")
+    found = xr.load_dataset("web.nc")
+    cycles = found.attractors.sel(community="x+y", kind="oscillation") > 0
+    assert (cycles == (found.K > 1 + 2 * found.m)).all()
+
+
+def test_map_of_one_logarithmic_axis():
+    assert "%" not in run("map web.py K=0.11:2.5:log m=0.9 -q -o strip.pdf").stderr
+    found = xr.load_dataset("strip.nc")
+    np.testing.assert_allclose(found.K, np.geomspace(0.11, 2.5, 129))
+    assert json.loads(found.parameters)["m"] == 0.9
+    assert Path("strip.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_run_leaves_earlier_results(monkeypatch, failure):
+    def fail(path):
+        path.write_text("half")
+        raise failure
+
+    for name in ("web.png", "web.nc"):
+        Path(name).write_text("earlier")
+    monkeypatch.setattr("stagestruct.cli.maps.netcdf", lambda _: fail)
+    result = CliRunner().invoke(main, "map web.py K=0.5:2:3 -q", catch_exceptions=False)
+    assert result.exit_code == 1
+    assert isinstance(failure, KeyboardInterrupt) or "web.nc: No space left" in result.stderr
+    assert {name: Path(name).read_text() for name in names()} == dict.fromkeys(
+        ("web.png", "web.nc"), "earlier"
+    )
+
+
+def test_a_dot_in_an_output_name_is_kept():
+    assert files.picture_and_data(Path("q0.3"), "web", ".nc") == (Path("q0.3.png"), Path("q0.3.nc"))
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    run("show web.py -o shown.csv")
+    run("show web.py -o shown.xlsx")
+    assert Path("shown.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+    assert list(pd.read_csv("shown.csv").unit[2:]) == ["µg $/L", "'=1+1"]
+    cell = openpyxl.load_workbook("shown.xlsx").active["D5"]
+    assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("show dimond", "Did you mean 'diamond'?"),
+        ("show missing.py", "no file missing.py"),
+        ("show web.py:modle", "Did you mean 'model'?"),
+        ("show diamond Rmax=1", "Did you mean 'R_max'?"),
+        ("show pentagon respons=type3", "Did you mean 'response'?"),
+        ("show pentagon response=type4", "got 'type4'"),
+        ("show diamond closed=maybe", "true or false"),
+        ("show diamond m_C=-1", "m_C must not be negative"),
+        ("show diamond q_C=1.2", "q_C must lie in [0, 1]"),
+        ("show diamond q_C=nan", "q_C must be a finite number"),
+        ("show diamond q_C=0,3", "with a point"),
+        ("show diamond q_C = 0.3", "expected name=value"),
+        ("show diamond q_C=0.1 q_C=0.2", "given twice"),
+        ("equilibria diamond q_C=0:1", "no range"),
+        ("equilibria diamond P1=1", "not a parameter"),
+        ("equilibria diamond -o table.py", "must end in .csv"),
+        ("sensitivity diamond --to qC", "Did you mean 'q_C'?"),
+        ("sensitivity diamond --community P1+X", "no population 'X'"),
+        ("simulate diamond P1=-1", "P1 in start must not be negative"),
+        ("simulate diamond C=1", "has stages"),
+        ("simulate diamond P1=1 --until nan", "--until"),
+        ("map diamond", "one or two ranges"),
+        ("map diamond R_max=0.6:0 q_C=0:1", "reversed"),
+        ("map diamond R_max=0.6:0.6 q_C=0:1", "empty"),
+        ("map diamond R_max=0: q_C=0:1", "low:high"),
+        ("map diamond R_max=0:inf q_C=0:1", "finite"),
+        ("map diamond R_max=0:1:0 q_C=0:1", "count of R_max"),
+        ("map diamond R_max=0:1:log", "above 0"),
+        ("map diamond R_max=0:0.6 q_C=0:2", "q_C must lie in [0, 1]"),
+        ("map diamond closed=0:1", "one value"),
+        ("map diamond R_max=0:1:1000000 q_C=0:1:1000000", "the limit is"),
+        ("map diamond R_max=0:1 -o nowhere/map", "no folder nowhere"),
+    ],
+)
+def test_bad_input_gets_one_error(line, cause):
+    assert cause in refusal(line)
+    assert not names()
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("model = (", "bad.py, line 2"),
+        ("model = undefined", "bad.py, line 2: NameError"),
+        ("model = 3", "must be a model"),
+        ("def model(): pass", "must return a model"),
+        ("def model(levels): pass", "add levels=VALUE"),
+        ("x = 1", "defines no model"),
+        ("a = b = ss.ode(lambda y, p: {'x': -y.x}, ['x'])", "as in bad.py:a"),
+        ("model = ss.ode(lambda y, p: {'x': -y.x}, ['x', 'lost'])", "lost"),
+        ("model = ss.web(ss.Species('C', ss.Diet({'ghost': 1}), mortality=1))", "ghost"),
+    ],
+)
+def test_a_faulty_model_file_gets_one_error(source, cause):
+    Path("bad.py").write_text(f"import stagestruct as ss\n{source}\n")
+    assert cause in refusal("show bad.py")
+
+
+def test_a_users_function_takes_options():
+    Path("chain.py").write_text(
+        "import stagestruct as ss\n"
+        "def build(n=1, rates=(1,)):\n"
+        "    xs = [f'x{k}' for k in range(n)]\n"
+        "    return ss.ode(lambda y, p: {x: -y[x] for x in xs}, xs, {'r': sum(rates), 's': 0})\n"
+    )
+    shown = table("show chain.py n=3 rates=1,2.5 s=2").set_index("name").value
+    assert list(shown.index[:3]) == ["x0", "x1", "x2"]
+    assert (float(shown["r"]), float(shown["s"])) == (3.5, 2)
+
+
+def test_a_cache_that_cannot_be_written_stops_nothing(monkeypatch):
+    monkeypatch.setattr(command, "use_compilation_cache", lambda: Path("web.py/cache").mkdir())
+    assert "will not be kept" in run("show web.py").stderr
+    assert run("show web.py --no-cache").stderr == ""
