@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from stagestruct.maps import datasets
 from stagestruct.maps.points import Points
@@ -11,6 +12,7 @@ from stagestruct.maps.slopes import solve_slopes
 from stagestruct.maps.survey import Ground, Survey
 from stagestruct.maps.sweep import sweep
 from stagestruct.maps.workers import Workers
+from stagestruct.numerics.lanes import Gathered
 from stagestruct.states import communities
 from stagestruct.states.newton import EDGE, SINGULAR, STABLE
 from stagestruct.states.roots import Roots
@@ -60,15 +62,14 @@ class Job:
             values["sensitivity"], undefined = self._slopes(tile, roots)
             points = roots.point[undefined]
             doubt[points[doubt[points] == 0]] = datasets.NO_DERIVATIVE
-        rows["equilibrium"] = Rows(*_slots(self.search, roots), values)
+        rows["equilibrium"] = Rows(*_slots(roots), values)
         return Block(doubt, rows)
 
     def _slopes(self, tile: Points, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
         static, p = (self.search.equations, self.sensitivities), tile.parameters()
-        at = p.take(roots.point, axis=1)
-        slopes = solve_slopes(static, self.search.scale, roots.x, at, roots.community)
-        undefined = roots.has(EDGE) | ~np.isfinite(slopes).all((0, 1))
-        slopes = np.ascontiguousarray(np.moveaxis(slopes, -1, 0))
+        lanes = roots.x, Gathered(p, roots.point), roots.community
+        slopes, finite = solve_slopes(static, self.search.scale, *lanes, order="F")
+        slopes, undefined = slopes.T, roots.has(EDGE) | ~finite
         slopes[undefined] = np.nan
         return slopes, undefined
 
@@ -98,17 +99,22 @@ def _without_repeats(roots: Roots) -> Roots:
     return roots[np.delete(np.arange(len(roots)), repeats)] if len(repeats) else roots
 
 
-def _slots(search: Search, roots: Roots) -> tuple[list[Slot], np.ndarray, np.ndarray]:
+def _slots(roots: Roots) -> tuple[list[Slot], np.ndarray, np.ndarray]:
     """The slots in use, and each root's point and slot, in the order of `equilibria`."""
     follows = _follows_its_like(roots)
     shared = np.flatnonzero(follows | np.roll(follows, -1))
     first = np.maximum.accumulate(np.where(follows[shared], 0, np.arange(len(shared))))
     # Rounded, so that a variable that is the same in two roots leaves the order to the next.
-    order = np.lexsort((*roots.x[::-1, shared].astype(np.float32), first))
+    key = first << 32 | np.abs(roots.x[0, shared]).astype(np.float32).view(np.int32)
+    order = np.argsort(key, kind="stable")
+    if (np.diff(key[order]) == 0).any():
+        order = np.lexsort((*roots.x[:0:-1, shared].astype(np.float32), key))
     rank = np.arange(len(shared)) - first
     most = int(rank.max(initial=0)) + 1
-    code = np.searchsorted(search.communities, roots.community) * most
+    # Hashing finds the few distinct communities faster than a search for each root does.
+    code, found = pd.factorize(roots.community)
+    code *= most
     code[shared[order]] += rank
     used = np.bincount(code) > 0
-    slots = [(int(search.communities[k // most]), int(k % most)) for k in np.flatnonzero(used)]
+    slots = [(int(found[k // most]), int(k % most)) for k in np.flatnonzero(used)]
     return slots, roots.point, (np.cumsum(used) - 1)[code]

@@ -10,6 +10,7 @@ import psutil
 
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.names import label
+from stagestruct.numerics.lanes import is_accelerated
 from stagestruct.states import communities
 from stagestruct.states.failure import warn
 from stagestruct.states.search import DOUBTS
@@ -49,6 +50,8 @@ def require_memory(points: int, each: float, way_out: str) -> None:
 def default_tile_size(points: int, roots_per_point: float, variables: int) -> int:
     """Large enough to spread overheads, small enough to fill all workers and stay in memory."""
     most = int(2**21 / max(roots_per_point * variables, 32))
+    # A GPU's batches are wider, and a tile must fill them.
+    most *= 4 if is_accelerated() else 1
     return max(16, min(most, max(points // 8, 256)))
 
 

@@ -93,8 +93,16 @@ class Layout:
         rows, listed = block.rows[variable.dims[0]], slots[variable.dims[0]]
         position = {slot: k for k, slot in enumerate(listed)}
         slot = np.array([position[s] for s in rows.slots], int)[rows.slot]
-        into[cells] = variable.fill
-        into[cells[rows.point], slot] = rows.values[name]
+        if not into.size:
+            return
+        empty = np.full((1, *into.shape[1:]), variable.fill)
+        _items(into, 1)[cells] = _items(empty, 1)
+        _items(into, 2)[cells[rows.point] * len(listed) + slot] = _items(rows.values[name], 1)
 
     def labels(self, slots: Sequence[Slot]) -> np.ndarray:
         return datasets.labels(self.model, [community for community, _ in slots])
+
+
+def _items(array: np.ndarray, axes: int) -> np.ndarray:
+    """A flat view, with one opaque item for each index of the first axes: NumPy moves it faster."""
+    return array.reshape(-1).view(f"V{math.prod(array.shape[axes:]) * array.itemsize}")

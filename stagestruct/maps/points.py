@@ -44,7 +44,12 @@ class Points:
 
     def parameters(self, points: np.ndarray | None = None) -> np.ndarray:
         """A column of all parameters for each of these points, by default for all."""
-        points = np.arange(len(self)) if points is None else points
+        if points is None:
+            p = np.empty((len(self.base), len(self)))
+            p[:] = self.base[:, None]
+            for position, values in zip(self.positions, self._spread(), strict=True):
+                p[position].reshape(self.shape)[:] = values
+            return p
         p = np.repeat(self.base[:, None], len(points), axis=1)
         for position, values, at in zip(
             self.positions, self.values, self._places(points), strict=True
@@ -112,6 +117,10 @@ class Points:
     def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return (points,) * len(self.values)
 
+    def _spread(self) -> tuple[np.ndarray, ...]:
+        """The values, as arrays that broadcast to the shape of the points."""
+        return self.values
+
 
 @dataclass(frozen=True)
 class Grid(Points):
@@ -175,6 +184,9 @@ class Grid(Points):
 
     def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return np.unravel_index(points, self.shape)
+
+    def _spread(self) -> tuple[np.ndarray, ...]:
+        return np.ix_(*self.values)
 
 
 def read_grid(model: Model, axes: Any) -> Grid:

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 
 # Spread-out runs at each point that is searched for oscillations, as in a regime map.
 _STARTS = 24
-# In a table they are made at every point, so a tile of the usual size would take very long.
-_SURVEYED_IN_A_TILE = 512
+# A tile should take seconds, since an interruption loses it. These are the most points that are
+# searched for oscillations in one, and the most communities that are searched with no guess.
+_SURVEYED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
 _WAY_OUT = "Pass store='scan.zarr', which writes the result to disk as it goes."
 
 
@@ -77,9 +78,9 @@ def scan(
         search, roots = prepared_search(model, layout.points)
         numbers = len(model.variables) * max(1, (1 + len(names)) // 4)
         size = datasets.default_tile_size(len(layout.points), roots, numbers)
-        if attractors:
-            coarse = layout.points.coarse_share()
-            size = min(size, int(_SURVEYED_IN_A_TILE / coarse))
+        coarse = max(16, _SEARCHED_IN_A_TILE // len(search.communities))
+        coarse = min(coarse, _SURVEYED_IN_A_TILE) if attractors else coarse
+        size = min(size, int(coarse / layout.points.coarse_share()))
         job = Job(search, positions, _STARTS if attractors else None)
         return job, layout.points.tile_shape(tile_size or size), int(np.ceil(roots))
 

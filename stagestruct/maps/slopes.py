@@ -13,8 +13,8 @@ from stagestruct.states.newton import TRACE, present
 
 def _slopes(
     static: tuple[Equations, tuple[int, ...]], usual: Array, x: Array, p: Array, community: Array
-) -> Array:
-    """By the implicit function theorem; of shape (variables, chosen parameters, lanes)."""
+) -> tuple[Array, Array]:
+    """The slopes, of shape (chosen parameters, variables, lanes), and whether all are finite."""
     equations, positions = static
 
     def by_chosen(chosen: list[Array], rest: list[Array]) -> list[Array]:
@@ -32,7 +32,8 @@ def _slopes(
     weight = jax.lax.optimization_barrier(1 / (jnp.abs(matrix) * size[None]).max(1))[:, None]
     matrix = jnp.where(here[:, None], matrix * weight, linear.identity(len(x)))
     solved = linear.solve(matrix, jnp.where(here[:, None], forcing * weight, 0.0))
-    return jnp.where(here[:, None], solved.x, 0.0)
+    slopes = jnp.where(here[:, None], solved.x, 0.0).swapaxes(0, 1)
+    return slopes, jnp.isfinite(slopes).all((0, 1))
 
 
 solve_slopes = Kernel(_slopes)

@@ -3,12 +3,17 @@
 import numpy as np
 
 from stagestruct.maps.points import Pass, Points
-from stagestruct.states.newton import EDGE, SINGULAR, UNSURE
+from stagestruct.states.newton import EDGE, FOUND, SINGULAR, UNSURE
 from stagestruct.states.roots import SAME, Guesses, Roots, attempt, solve, spans
-from stagestruct.states.search import NEAR, Search, judged
+from stagestruct.states.search import NEAR, SIZED, Search, judged
 
 # Starts in each community, at a point with no solved neighbour.
 _STARTS = 16
+# At the next two strides. They find islands of equilibria that lie between the coarse points.
+_PROBES = (4, 1)
+# The probes take turns among this many starts: a prime, so that neighbours get different ones.
+_CHOICES = 61
+_MOST_LANES = 2**17
 # From a guess between two neighbours, Newton needs two or three.
 _INTERPOLATED = 6
 
@@ -32,10 +37,12 @@ def sweep(search: Search, tile: Points) -> Roots:
     """The roots, sorted by point and community."""
     state = _Sweep(search, tile)
     coarse = tile.coarse()
-    state.finish(coarse, search.everywhere(state.p, coarse, _STARTS))
-    for stride, passes in tile.levels():
+    state.finish(coarse, state.from_starts(coarse, search._sized(_STARTS, 0)[:, None]))
+    for level, (stride, passes) in enumerate(tile.levels()):
         for step in passes:
             state.fill(step)
+        if passes and level <= len(_PROBES):
+            state.probe(np.sort(np.concatenate([s.points for s in passes])), _PROBES[level - 1])
         if stride == 1 or not passes:
             state.share(stride)
     return judged(search.equations, state.p, state.roots_at(np.arange(len(tile))))
@@ -56,6 +63,38 @@ class _Sweep:
     def roots_at(self, points: np.ndarray) -> Roots:
         slot, owner = spans(np.zeros(len(points), int), self.count[points])
         return self.table[self.first[points][owner] + slot * self.step[points][owner]]
+
+    def probe(self, points: np.ndarray, starts: int) -> None:
+        """Look for more roots at solved points, from starts that differ between neighbours."""
+        choice = (points[:, None] + _CHOICES // starts * np.arange(starts)) % _CHOICES
+        self._add(points, self.from_starts(points, self.search._sized(_CHOICES, 1)[:, choice]))
+
+    def from_starts(self, points: np.ndarray, x: np.ndarray) -> Roots:
+        """The roots in every community. `x` has the shape (variables, points or 1, starts)."""
+        size, _, starts = x.shape
+        x = np.broadcast_to(x, (size, len(points), starts))
+        communities, found = self.search.communities, []
+        step = max(1, _MOST_LANES // (starts * len(communities)))
+        for k in range(0, len(points), step):
+            where = np.tile(points[k : k + step], starts)
+            guesses = Guesses(
+                np.tile(where, len(communities)),
+                communities.repeat(len(where)),
+                np.tile(x[:, k : k + step].swapaxes(1, 2).reshape(size, -1), len(communities)),
+            )
+            roots = attempt(self.search.equations, self.p, guesses, SIZED)
+            roots = roots[roots.has(FOUND)]
+            found.append(roots[roots.distinct()])
+        return Roots.join(*found)
+
+    def _add(self, points: np.ndarray, more: Roots, own: Roots | None = None) -> np.ndarray:
+        """Add roots to those of these points. Returns the points that gained any."""
+        roots, new = (self.roots_at(points) if own is None else own).merged(more)
+        # On a line of equilibria every guess leads to a new root.
+        gained = np.unique(new.point[~new.has(SINGULAR)])
+        if len(gained):
+            self.finish(gained, roots[np.isin(roots.point, gained)])
+        return gained
 
     def finish(self, points: np.ndarray, roots: Roots) -> None:
         """Complete the roots of these points, given in rising order, and keep them."""
@@ -97,13 +136,10 @@ class _Sweep:
             source, target = source[changed[source]], target[changed[source]]
             points = np.unique(target)
             own = self.roots_at(points)
-            # On a line of equilibria every guess leads to a new root.
             guesses = self._offered(source, target, beyond=own)
-            roots, new = own.merged(solve(self.search.equations, self.p, guesses, NEAR))
-            points = np.unique(new.point[~new.has(SINGULAR)])
+            points = self._add(points, solve(self.search.equations, self.p, guesses, NEAR), own)
             if not len(points):
                 return
-            self.finish(points, roots[np.isin(roots.point, points)])
             changed[:] = False
             changed[points] = True
 
@@ -142,7 +178,7 @@ class _Sweep:
         return Guesses(np.tile(step.points[group], len(rows)), community, x.reshape(len(x), -1))
 
     def _accept(self, points: np.ndarray, model_point: int, start: int) -> np.ndarray:
-        """Keep the points whose roots, from row `start` on, are of the same kinds as a neighbour's."""
+        """Keep the points whose roots, from row `start` on, are of a neighbour's kinds."""
         like = self.roots_at(np.array([model_point]))
         shape = len(like), len(points)
         cut = slice(start, start + shape[0] * shape[1])

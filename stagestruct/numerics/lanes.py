@@ -1,7 +1,9 @@
 """Running a kernel over any number of lanes, with one compilation."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,6 +23,26 @@ _ACCELERATOR_WIDTH = 32768
 def _platform() -> str:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def is_accelerated() -> bool:
+    return _platform() != "cpu"
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """`array[..., index]` for a kernel, which gathers it a piece at a time, within the cache."""
+
+    array: np.ndarray
+    index: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.array.shape[:-1], len(self.index))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
 
 
 class Kernel:
@@ -46,7 +68,10 @@ class Kernel:
             return self._cpu_shape
         return _ACCELERATOR_WIDTH, _ACCELERATOR_WIDTH
 
-    def __call__(self, static: Hashable, shared: Any, *arrays: np.ndarray) -> Any:
+    def __call__(
+        self, static: Hashable, shared: Any, *arrays: np.ndarray | Gathered, order: Any = "C"
+    ) -> Any:
+        """With `order="F"`, each lane's results lie together in memory."""
         width, most = self.shape()
         lanes = arrays[0].shape[-1]
         if not lanes:
@@ -54,12 +79,15 @@ class Kernel:
             shapes = self._function.eval_shape(static, shared, *one)
             return jax.tree.map(lambda s: np.empty((*s.shape[:-1], 0), s.dtype), shapes)
         results: Any = None
+        buffers = [_aligned((*a.shape[:-1], most), a.dtype) for a in arrays]
         for start in range(0, lanes, most):
             count = min(most, lanes - start)
             batches = -(-count // width)
-            padded = [_pad(a[..., start : start + count], batches * width, most) for a in arrays]
-            leaves, tree = jax.tree.flatten(self._run(static, width, batches, shared, padded))
-            results = results or [np.empty((*a.shape[:-1], lanes), a.dtype) for a in leaves]
+            for array, buffer in zip(arrays, buffers, strict=True):
+                _load(buffer, array, slice(start, start + count), batches * width)
+            leaves, tree = jax.tree.flatten(self._run(static, width, batches, shared, buffers))
+            results = results or [np.empty((*a.shape[:-1], lanes), a.dtype, order) for a in leaves]
+            # This waits for the kernel, so the buffers are free again after it.
             for result, leaf in zip(results, leaves, strict=True):
                 result[..., start : start + count] = np.asarray(leaf)[..., :count]
         return jax.tree.unflatten(tree, results)
@@ -101,14 +129,20 @@ class Kernel:
         return lax.fori_loop(0, count, fill, empty)
 
 
-def _pad(array: np.ndarray, used: int, most: int) -> np.ndarray:
-    """Fill the last batch with copies of the last lane, so that padding takes no extra work."""
-    count = array.shape[-1]
-    # JAX copies an array that is not aligned to 64 bytes.
-    size = array.size // count * most * array.itemsize
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX copies an array that is not aligned to 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
     offset = -memory.ctypes.data % 64
-    padded = memory[offset : offset + size].view(array.dtype).reshape(*array.shape[:-1], most)
-    padded[..., :count] = array
-    padded[..., count:used] = array[..., -1:]
-    return padded
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _load(buffer: np.ndarray, array: np.ndarray | Gathered, lanes: slice, used: int) -> None:
+    count = lanes.stop - lanes.start
+    if isinstance(array, Gathered):
+        # Only this mode writes straight into the buffer.
+        array.array.take(array.index[lanes], axis=-1, out=buffer[..., :count], mode="clip")
+    else:
+        buffer[..., :count] = array[..., lanes]
+    # Copies of the last lane fill the last batch, so that padding takes no extra work.
+    buffer[..., count:used] = buffer[..., count - 1 : count]

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from stagestruct.ecology.equations import Equations
+from stagestruct.numerics.lanes import Gathered
 from stagestruct.states.newton import FOUND, OPEN, POSITIVE, solve_roots
 
 # Two roots closer than this, relatively, are one.
@@ -86,7 +87,7 @@ class Roots(Guesses):
 
 def attempt(equations: Equations, p: np.ndarray, guesses: Guesses, iterations: int) -> Roots:
     """Newton's method from each guess, with a row for each, found or not."""
-    at = p.take(guesses.point, axis=1)
+    at = Gathered(p, guesses.point)
     x, flags, invaders = solve_roots(equations, iterations, guesses.x, at, guesses.community)
     return Roots(guesses.point, guesses.community, x, flags, invaders)
 
