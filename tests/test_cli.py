@@ -70,7 +70,9 @@ def test_show_takes_options_and_parameters():
 
 def test_equilibria_keep_all_digits():
     found = ss.equilibria(diamond.stage_structured(R_max=0.25, q_C=0.45)).to_frame()
-    pd.testing.assert_frame_equal(table("equilibria diamond R_max=0.25 q_C=0.45"), found, rtol=1e-12, atol=0)
+    pd.testing.assert_frame_equal(
+        table("equilibria diamond R_max=0.25 q_C=0.45"), found, rtol=1e-12, atol=0
+    )
 
 
 def test_attractors_of_a_users_file():
@@ -102,7 +104,7 @@ def test_map_writes_a_picture_and_its_data():
     assert Path("web.png").read_bytes().startswith(b"\x89PNG")
     found = xr.load_dataset("web.nc")
     cycles = found.attractors.sel(community="x+y", kind="oscillation") > 0
-    assert (cycles == (found.K > 1 + 2 * found.m)).all()
+    assert (cycles == (1 + 2 * found.m < found.K)).all()
 
 
 def test_map_of_one_logarithmic_axis():

@@ -13,7 +13,7 @@ from stagestruct.cli.files import PICTURES, Writer, writable, write_all
 from stagestruct.cli.models import place_in_model_file, read_request
 from stagestruct.cli.tables import TABLES, print_table, table_file
 from stagestruct.numerics.cache import use_compilation_cache
-from stagestruct.states.failure import SolveError, UnresolvedWarning
+from stagestruct.states.failure import SolveError
 
 Function = Callable[..., None]
 PATH = click.Path(path_type=Path)
@@ -27,7 +27,7 @@ def command(name: str, takes_start: bool = False) -> Callable[[Function], click.
         @functools.wraps(function)
         def run(model: str, settings: Any, no_cache: bool, traceback: bool, **options: Any) -> None:
             with warnings.catch_warnings():
-                warnings.simplefilter("always", UnresolvedWarning)
+                warnings.simplefilter("always", UserWarning)
                 warnings.filterwarnings("ignore", "Error (read|writ)ing persistent compilation")
                 warnings.showwarning = lambda message, *_, **__: warn(str(message))
                 if not no_cache:
@@ -70,6 +70,12 @@ def file_option(*flags: str, suffixes: tuple[str, ...], help: str) -> Callable[[
     return click.option(*flags, type=PATH, metavar="FILE", callback=check, help=text)
 
 
+def pair_option(suffix: str) -> Callable[[Any], Any]:
+    """The option that names a picture and its data, for `picture_and_data`."""
+    text = f"Write NAME.png (or .pdf, .svg) and NAME{suffix}."
+    return click.option("-o", "--output", type=PATH, metavar="NAME", help=text)
+
+
 def table_options(function: Function) -> Function:
     output = file_option("-o", "--output", suffixes=TABLES, help="Write the table to a file")
     return click.option("--csv", is_flag=True, help="Print CSV, with all digits.")(output(function))
@@ -104,6 +110,9 @@ def _explain(error: Exception) -> str | None:
         return None  # The reader of a pipe has left, which click handles.
     expected = isinstance(error, _EXPECTED)
     text = str(error) if expected and str(error) else f"{type(error).__name__}: {error}"
+    # The library's way out is a call, and here it is an option.
+    text = text.replace("Pass store='scan.zarr'", "Add --store scan.zarr")
+    text = text.replace("scan(..., attractors=True, store=...)", "scan --attractors --store")
     if place := place_in_model_file(error):
         return f"{place}: {text}"
     return text if expected else None

@@ -2,7 +2,7 @@
 
 import click
 
-from stagestruct.cli import maps, states
+from stagestruct.cli import bifurcations, maps, scans, states
 from stagestruct.cli.models import built_in
 
 
@@ -16,6 +16,10 @@ from stagestruct.cli.models import built_in
         states.attractors,
         states.sensitivity,
         states.simulate,
+        bifurcations.thresholds,
+        bifurcations.diagram,
+        bifurcations.boundaries,
+        scans.scan,
     ],
 )
 @click.version_option(package_name="stagestruct")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import stagestruct as ss
-from stagestruct.cli.command import PATH, command, quiet_option
+from stagestruct.cli.command import command, pair_option, quiet_option
 from stagestruct.cli.files import netcdf, picture, picture_and_data, write_all
 from stagestruct.cli.models import Request
 
@@ -14,14 +14,14 @@ from stagestruct.cli.models import Request
 @command("map")
 @click.option("--boundaries", is_flag=True, help="Add the exact thresholds of stable equilibria.")
 @click.option("--cycles", is_flag=True, help="Add the thresholds of stable cycles as well.")
-@click.option(
-    "-o", "--output", type=PATH, metavar="NAME", help="Write NAME.png (or .pdf, .svg) and NAME.nc."
-)
+@pair_option(".nc")
 @quiet_option
 def regime_map(
     request: Request, boundaries: bool, cycles: bool, output: Path | None, quiet: bool
 ) -> None:
-    """Map what can persist where, to MODEL.png and MODEL.nc.
+    """Map what can persist where.
+
+    Writes MODEL.png and MODEL.nc. An axis with no count has 129 values.
 
     \b
     Examples:

@@ -27,6 +27,7 @@ class Request:
     name: str
     model: Model
     options: dict[str, Any]
+    fixed: tuple[str, ...]
     axes: dict[str, Axis]
     start: dict[str, float]
 
@@ -58,7 +59,14 @@ def read_request(source: str, words: Iterable[str], takes_start: bool = False) -
     if missing := [n for n, p in own.items() if p.default is p.empty and n not in chosen]:
         raise ValueError(f"{name} needs a value for {missing[0]}: add {missing[0]}=VALUE.")
 
-    model = _call(factory, source, chosen)
+    takes_params = any(p.kind == p.VAR_KEYWORD for p in signature)
+    try:
+        model = _call(factory, source, chosen)
+    except ValueError:
+        if not (takes_params and values):
+            raise
+        # The options may make sense only with the parameters that come with them.
+        model = _call(factory, source, chosen | {n: _literal(v) for n, v in values.items()})
     start = {}
     for key in [*values, *axes]:
         if takes_start and key in values and key in model._names and key not in model.params:
@@ -66,10 +74,10 @@ def read_request(source: str, words: Iterable[str], takes_start: bool = False) -
         elif key not in model.params:
             raise ValueError(_not_a_parameter(key, model, own, takes_start))
     params = {key: read_number(key, text) for key, text in values.items()}
-    if params and any(p.kind == p.VAR_KEYWORD for p in signature):
+    if params and takes_params:
         # The function may work out other parameters from these.
         model = _call(factory, source, chosen | params)
-    return Request(name, model.replace(**params), options | chosen, axes, start)
+    return Request(name, model.replace(**params), options | chosen, tuple(params), axes, start)
 
 
 def place_in_model_file(error: BaseException) -> str | None:

@@ -1,7 +1,7 @@
 """Reading `name=value` and `name=low:high[:count]` from the command line."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,14 @@ def read_settings(words: Iterable[str]) -> tuple[dict[str, str], dict[str, Axis]
         else:
             values[name] = text
     return values, axes
+
+
+def read_names(given: Iterable[str], check: Callable[[str], object]) -> list[str]:
+    """The checked names in an option that may be repeated, or hold commas."""
+    names = [name.strip() for text in given for name in text.split(",") if name.strip()]
+    for name in names:
+        check(name)
+    return list(dict.fromkeys(names))
 
 
 def read_number(name: str, text: str) -> float:

@@ -11,7 +11,7 @@ import stagestruct as ss
 from stagestruct.cli.command import command, deliver, plot_option, table_options, warn
 from stagestruct.cli.files import picture
 from stagestruct.cli.models import Request
-from stagestruct.cli.settings import read_number
+from stagestruct.cli.settings import read_names, read_number
 from stagestruct.ecology.names import label, unknown
 
 
@@ -23,7 +23,7 @@ def _one_model(request: Request) -> ss.Model:
 @command("show")
 @table_options
 def show(request: Request, csv: bool, output: Path | None) -> None:
-    """List a model's variables, parameters and options, with their units.
+    """List a model's variables, parameters and units.
 
     \b
     Examples:
@@ -31,13 +31,13 @@ def show(request: Request, csv: bool, output: Path | None) -> None:
       stagestruct show pentagon response=type3
     """
     model = _one_model(request)
-    rows = [
-        {"name": name, "role": "option", "value": _as_typed(value), "unit": ""}
+    options = [
+        (name, "option", _as_typed(value), "")
         for name, value in request.options.items()
         if name not in model.params
     ]
-    rows = [*model.to_frame().reset_index().to_dict("records"), *rows]  # type: ignore[list-item]
-    deliver(pd.DataFrame(rows), csv, output)
+    rows = [*model.to_frame().itertuples(name=None), *options]
+    deliver(pd.DataFrame(rows, columns=["name", "role", "value", "unit"]), csv, output)
 
 
 def _as_typed(value: Any) -> str:
@@ -62,7 +62,7 @@ def equilibria(request: Request, csv: bool, output: Path | None) -> None:
 @command("attractors")
 @table_options
 def attractors(request: Request, csv: bool, output: Path | None) -> None:
-    """List the equilibria and oscillations on which the web can settle.
+    """List the states on which the web can settle.
 
     \b
     Example:
@@ -98,7 +98,7 @@ def sensitivity(
       stagestruct sensitivity pentagon R_tot=0.6 --elasticity --plot moves.png
     """
     model = _one_model(request)
-    names = parameter_names(model, to) or None
+    names = read_names(to, model._position) or None
     tables = []
     for state in _states(model, community, unstable, cycles):
         try:
@@ -124,16 +124,8 @@ def sensitivity(
     deliver(frame, csv, output, {plot: picture(draw, size, len(tables))} if plot else None)
 
 
-def parameter_names(model: ss.Model, given: tuple[str, ...]) -> list[str]:
-    """The checked names in an option that may be repeated, or hold commas."""
-    names = [name.strip() for text in given for name in text.split(",") if name.strip()]
-    for name in names:
-        model._position(name)
-    return list(dict.fromkeys(names))
-
-
 def _states(model: ss.Model, community: str | None, unstable: bool, cycles: bool) -> list[Any]:
-    members = set() if community in (None, "none") else set(map(str.strip, community.split("+")))  # type: ignore[union-attr]
+    members = {name.strip() for name in (community or "none").split("+")} - {"none"}
     for name in members - set(model.populations):
         raise ValueError(unknown("population", name, model.populations))
     found: list[Any] = list(ss.equilibria(model))

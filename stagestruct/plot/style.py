@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 LINES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#332288", "#999933")
 _AREAS = ("#F0E442", "#56B4E9", "#009E73", "#CC79A7", "#0072B2", "#BBCC33", "#99DDFF", "#882255")
 _EMPTY, _FULL = "#E4E4E4", "#EE7733"
-HALO = [withStroke(linewidth=2.5, foreground="white")]
+HALO = [withStroke(linewidth=4, foreground="white")]
 
 
 def axes_for(ax: Any, size: tuple[float, float] = (8.5, 5.0)) -> Axes:

@@ -1,0 +1,105 @@
+"""The commands that find thresholds."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import stagestruct as ss
+from stagestruct.cli.command import command, deliver, pair_option, table_options
+from stagestruct.cli.files import picture, picture_and_data, write_all
+from stagestruct.cli.models import Request
+from stagestruct.cli.settings import read_names
+from stagestruct.cli.tables import print_table, table_file
+
+_cycles_option = click.option("--cycles", is_flag=True, help="Also follow cycles, which is slower.")
+
+
+def _ranges(request: Request, count: int, needs: str) -> dict[str, tuple[float, float]]:
+    request.require_axes(count, count, needs)
+    for name, axis in request.axes.items():
+        if axis.count or axis.log:
+            raise ValueError(f"thresholds need no grid: write {name}={axis.low:g}:{axis.high:g}.")
+    return request.ranges
+
+
+def _table(found: Any, name: str) -> pd.DataFrame:
+    return (
+        found.to_frame() if found else pd.DataFrame(columns=[name, "kind", "description", "stable"])
+    )
+
+
+@command("thresholds")
+@_cycles_option
+@table_options
+def thresholds(request: Request, cycles: bool, csv: bool, output: Path | None) -> None:
+    """List every threshold along one parameter.
+
+    The column "stable" says whether a stable state meets it, so that it can be observed.
+
+    \b
+    Examples:
+      stagestruct thresholds diamond R_max=0:0.6 q_C=0.3
+      stagestruct thresholds pentagon R_tot=0:2 --cycles --csv
+    """
+    ((name, span),) = _ranges(request, 1, "thresholds needs one range, as in R_max=0:0.6").items()
+    found = ss.diagram(request.model, name, span, cycles=cycles).thresholds
+    deliver(_table(found, name), csv, output)
+
+
+@command("diagram")
+@_cycles_option
+@click.option(
+    "--show", metavar="NAMES", multiple=True, help="Variables to draw; default each population."
+)
+@click.option("--stable", is_flag=True, help="Draw only stable states.")
+@pair_option(".csv")
+def diagram(
+    request: Request, cycles: bool, show: tuple[str, ...], stable: bool, output: Path | None
+) -> None:
+    """Draw biomass along one parameter.
+
+    Writes MODEL-diagram.png and the branches to MODEL-diagram.csv, and prints the thresholds.
+
+    \b
+    Examples:
+      stagestruct diagram diamond R_max=0:0.6 q_C=0.45
+      stagestruct diagram pentagon R_tot=0:1 --cycles --show PL,TC
+    """
+    ((name, span),) = _ranges(request, 1, "diagram needs one range, as in R_max=0:0.6").items()
+    model = request.model
+    shown = read_names(show, model._weights) or list(model.populations or model.variables)
+    image, data = picture_and_data(output, f"{request.name}-diagram", ".csv")
+    result = ss.diagram(model, name, span, cycles=cycles)
+
+    def draw(*axes: Any) -> None:
+        for ax, variable in zip(axes, shown, strict=True):
+            ss.plot.diagram(result, ax, variable=variable, unstable=not stable).label_outer()
+            if ax is not axes[0] and ax.get_legend():
+                ax.get_legend().remove()
+
+    figure = picture(draw, (7.0, max(4.5, 2.3 * len(shown))), len(shown))
+    write_all({image: figure, data: table_file(result.to_frame())})
+    print_table(_table(result.thresholds, name), csv=False)
+
+
+@command("boundaries")
+@_cycles_option
+@click.option("--unstable", is_flag=True, help="Also draw curves that no stable state meets.")
+@pair_option(".csv")
+def boundaries(request: Request, cycles: bool, unstable: bool, output: Path | None) -> None:
+    """Draw the curves of thresholds in a plane.
+
+    Writes MODEL-boundaries.png and the curves to MODEL-boundaries.csv, and prints a summary.
+
+    \b
+    Example:
+      stagestruct boundaries diamond R_max=0:0.6 q_C=0:1
+    """
+    ranges = _ranges(request, 2, "boundaries needs two ranges, as in R_max=0:0.6 q_C=0:1")
+    image, data = picture_and_data(output, f"{request.name}-boundaries", ".csv")
+    result = ss.boundaries(request.model, ranges, cycles=cycles)
+    figure = picture(lambda ax: ss.plot.boundaries(result, ax, unstable=unstable), (7.0, 5.6))
+    write_all({image: figure, data: table_file(result.to_frame())})
+    print_table(result._table(), csv=False)

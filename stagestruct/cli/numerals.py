@@ -1,0 +1,62 @@
+"""Numbers as people write them: with a decimal point or comma, in groups, or as percentages."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+_SIGNS = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_FULL_WIDTH = {0xFF00 + k: 0x20 + k for k in range(1, 95)}
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?)"
+        r"([eE][-+]?\d{1,3})? ?%?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_GROUPING = {mark: str.maketrans(mark, ".", f"{other} '%") for mark, other in (".,", ",.")}
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark with which it is a number."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(_NUMBER, float(cell))
+    # A leading apostrophe, or ="...", is how a number is kept as text in a spreadsheet.
+    text = cell.translate(_SIGNS).translate(_FULL_WIDTH).removeprefix("'")
+    text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    found = {m: text.translate(_GROUPING[m]) for m, form in _NUMBER.items() if form.fullmatch(text)}
+    return {m: float(Decimal(t) / 100 if text[-1] == "%" else t) for m, t in found.items()}
+
+
+class Reader:
+    """Reads the cells of one table. Only `1,234` and `1.234` can be two different numbers."""
+
+    def __init__(self, cells: Iterable[Any], chosen: str | None, usual: str) -> None:
+        """`chosen` is the user's decimal mark, and `usual` that of files like this one."""
+        self._chosen = chosen
+        self._readings = {cell: readings(cell) for cell in set(cells)}
+        clear = {cell: next(iter(r)) for cell, r in self._readings.items() if len(r) == 1}
+        marks = set(clear.values()) or {usual}
+        self._mark = marks.pop() if len(marks) == 1 else None
+        self._grouped = any("." in cell and "," in cell for cell in clear)
+
+    def __call__(self, cell: Any) -> float:
+        found = self._readings[cell]
+        if cell == "":
+            raise ValueError("the cell is empty, or is a formula with no saved value.")
+        if not found:
+            raise ValueError(f"{cell!r} is not a number.")
+        if self._chosen:
+            if self._chosen not in found:
+                raise ValueError(f"{cell!r} is not a number if {self._chosen!r} begins decimals.")
+            return found[self._chosen]
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        # The other mark might be a slip, unless the table shows that it groups thousands.
+        if self._mark and (self._mark in cell or self._grouped):
+            return found[self._mark]
+        raise ValueError(
+            f"{cell!r} could be {found['.']:g} or {found[',']:g}. Say which mark begins the "
+            "decimals, with --decimal point or --decimal comma."
+        )

@@ -1,0 +1,196 @@
+"""The pictures of a bifurcation diagram, and of the boundaries in a plane."""
+
+import itertools
+import string
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from stagestruct.ecology.names import label
+from stagestruct.plot.labels import Swatch, add_legend, with_unit
+from stagestruct.plot.style import HALO, axes_for, community_colours, require_result
+
+# The words, marker and colour of each kind of threshold.
+_KINDS = {
+    "invasion": ("invasion", "o", "#000000"),
+    "fold": ("fold", "s", "#0044CC"),
+    "hopf": ("Hopf point", "^", "#AA1155"),
+    "cycle_invasion": ("invasion of a cycle", "p", "#555555"),
+    "cycle_fold": ("fold of cycles", "D", "#332288"),
+    "period_doubling": ("period doubling", "v", "#117733"),
+    "torus": ("torus point", "P", "#AA4499"),
+    "homoclinic": ("homoclinic point (approximate)", "*", "#663300"),
+    "crisis": ("crisis (approximate)", "X", "#006666"),
+}
+_POINTS = {
+    "cusp": ("cusp", "^"),
+    "bogdanov_takens": ("Bogdanov-Takens point", "s"),
+    "generalized_hopf": ("generalized Hopf point", "o"),
+    "zero_hopf": ("zero-Hopf point", "D"),
+    "double_hopf": ("double Hopf point", "P"),
+}
+_BAND = 0.25
+Entries = list[tuple[Any, str]]
+
+
+def diagram(
+    result: Any, ax: Axes | None = None, *, variable: str | None = None, unstable: bool = True
+) -> Axes:
+    """Draw biomass along a parameter: solid where stable, and dashed where not.
+
+    A stable cycle is a band from its least to its greatest biomass; an unstable one has only the
+    band's edges. Thresholds are marked, in black if a stable state meets them; those of cycles at
+    their mean biomass.
+
+    Args:
+        result: What `diagram` gave.
+        ax: Where to draw; by default in a new figure.
+        variable: A variable or population; by default the model's last population.
+        unstable: Also draw unstable states, and the thresholds that only they meet.
+    """
+    require_result(result, "diagram", "branches", "thresholds")
+    model = result.model
+    name = [*model.variables, *model.populations][-1] if variable is None else variable
+    model._weights(name)
+    ax = axes_for(ax)
+    communities = [label(branch.community) for branch in result.branches]
+    colours = community_colours(communities, label(model.populations), lines=True)
+    drawn, keys = {}, set()
+    for branch, community in zip(result.branches, communities, strict=True):
+        for part, stable in _stretches(branch.stable):
+            if stable or unstable:
+                _draw_branch(ax, branch, name, part, stable, colours[community])
+                drawn[community] = Line2D([], [], color=colours[community], linewidth=4)
+                keys.add((branch.kind == "cycle", not stable))
+    entries: Entries = [(handle, community) for community, handle in drawn.items()]
+    entries += [_key(cycle, not dashed) for cycle, dashed in sorted(keys)]
+    for kind, (words, marker, _) in _KINDS.items():
+        found = [t for t in result.thresholds if t.kind == kind and (unstable or t.stable)]
+        for t in found:
+            _mark(ax, t.value, t[name], marker, t.stable)
+        if found:
+            entries.append((_marker(marker, "black"), words))
+    places = [g.place[result.parameter] for g in result.unresolved if result.parameter in g.place]
+    lines = [ax.axvline(x, color="0.4", linestyle=":", linewidth=1) for x in places]
+    entries += [(line, "unresolved") for line in lines[:1]]
+    ax.set_xlim(result.range)
+    ax.set(xlabel=with_unit(result.parameter, model.units), ylabel=with_unit(name, model.units))
+    add_legend(ax, entries)
+    return ax
+
+
+def _stretches(stable: np.ndarray) -> Iterator[tuple[slice, bool]]:
+    """Runs of equal stability, which share their ends. A step is stable if both its ends are."""
+    start = 0
+    for value, steps in itertools.groupby(stable[1:] & stable[:-1]):
+        stop = start + len(list(steps))
+        yield slice(start, stop + 1), bool(value)
+        start = stop
+
+
+def _draw_branch(ax: Axes, branch: Any, name: str, part: slice, stable: bool, colour: str) -> None:
+    x, cycle = branch.values[part], branch.kind == "cycle"
+    edges = [branch.minimum[name][part], branch.maximum[name][part]]
+    for y in edges if cycle else edges[:1]:
+        ax.plot(x, y, color=colour, zorder=2 + stable, **_line(cycle, stable))
+    if cycle and stable:
+        ax.fill_between(x, edges[0], edges[1], color=colour, alpha=_BAND, linewidth=0)
+
+
+def _line(cycle: bool, stable: bool) -> dict[str, Any]:
+    width = (2.2 if stable else 1.2) * (0.55 if cycle else 1)
+    return {"linestyle": "-" if stable else "--", "linewidth": width}
+
+
+def _key(cycle: bool, stable: bool) -> tuple[Any, str]:
+    if cycle and stable:
+        return Swatch([{"facecolor": "black", "alpha": _BAND}]), "stable cycle, least to greatest"
+    words = f"{'stable' if stable else 'unstable'} {'cycle' if cycle else 'equilibrium'}"
+    return Line2D([], [], color="black", **_line(cycle, stable)), words
+
+
+def _marker(marker: str, colour: str, x: Any = (), y: Any = ()) -> Line2D:
+    return Line2D(x, y, linestyle="", marker=marker, markersize=5.5, color="black", mfc=colour)
+
+
+def _mark(ax: Axes, x: float, y: float, marker: str, stable: bool) -> None:
+    ax.add_line(_marker(marker, "black" if stable else "white", [x], [y])).set_zorder(5 + stable)
+
+
+def boundaries(result: Any, ax: Axes | None = None, *, unstable: bool = False) -> Axes:
+    """Draw the curves of thresholds in a plane, each with a letter that the legend explains.
+
+    Args:
+        result: What `boundaries` gave.
+        ax: Where to draw; by default in a new figure. Give a regime map's to draw over it.
+        unstable: Also draw, dashed, the curves that no stable state meets.
+    """
+    require_result(result, "boundaries", "curves", "ranges")
+    ax = axes_for(ax, (9.0, 5.6))
+    x, y = _plane(ax, result)
+    entries: Entries = []
+    letters: dict[str, str] = {}
+    taken = [text.get_position() for text in ax.texts]
+    for curve in sorted(result.curves, key=lambda curve: list(_KINDS).index(curve.kind)):
+        colour, solid = _KINDS[curve.kind][2], ":" if curve.approximate else "-"
+        for part, stable in _stretches(curve.stable):
+            if not (stable or unstable):
+                continue
+            if curve.description not in letters:
+                letter = letters[curve.description] = _letter(len(letters))
+                words = f"{letter}  {curve.description}{' (approximate)' * curve.approximate}"
+                entries.append((Line2D([], [], color=colour, linestyle=solid), words))
+            path = np.transpose([curve[x][part], curve[y][part]])
+            style, width = (solid, 1.6) if stable else ("--", 0.9)
+            ax.plot(*path.T, color=colour, linestyle=style, linewidth=width, zorder=3 + stable)
+            _write_letter(ax, path, letters[curve.description], colour, taken)
+    if unstable and not all(curve.stable.all() for curve in result.curves):
+        entries.append((_key(cycle=False, stable=False)[0], "met by no stable state"))
+    for kind, (words, marker) in _POINTS.items():
+        found = [p for p in result.points if p.kind == kind and (unstable or p.stable)]
+        for point in found:
+            _mark(ax, point[x], point[y], marker, stable=False)
+        entries += [(_marker(marker, "white"), words)] * bool(found)
+    if gaps := [gap.place for gap in result.unresolved if {x, y} <= set(gap.place)]:
+        marks = _marker("x", "black", [gap[x] for gap in gaps], [gap[y] for gap in gaps])
+        entries.append((ax.add_line(marks), "a curve is unresolved"))
+    add_legend(ax, entries, extend=True)
+    return ax
+
+
+def _plane(ax: Axes, result: Any) -> tuple[str, str]:
+    """The parameters across and up. A map that is already there keeps its own, and its limits."""
+    x, y = result.ranges
+    across, up = (with_unit(name, result.model.units) for name in (x, y))
+    there = ax.get_xlabel(), ax.get_ylabel()
+    if there == (up, across):
+        return y, x
+    if there != (across, up):
+        ax.set(xlabel=across, ylabel=up, xlim=result.ranges[x], ylim=result.ranges[y])
+    return x, y
+
+
+def _letter(number: int) -> str:
+    turn, letter = divmod(number, 26)
+    return string.ascii_lowercase[letter] + "′" * turn
+
+
+def _write_letter(ax: Axes, path: np.ndarray, letter: str, colour: str, taken: list[Any]) -> None:
+    """Write it near the middle of a curve, but clear of the places that are `taken`."""
+    to_axes = ax.transScale + ax.transLimits
+    shown = to_axes.transform(path)
+    along = np.r_[0, np.cumsum(np.hypot(*np.diff(shown, axis=0).T))]
+    tried = np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8]) * along[-1]
+    places = np.transpose([np.interp(tried, along, side) for side in shown.T])
+    room = np.minimum(places, 1 - places).min(1) * 8
+    for other in taken:
+        room = np.minimum(room, np.hypot(*(places - to_axes.transform(other)).T))
+    best = np.argmax(np.minimum(room, 0.08))
+    if along[-1] > 0.04 and room[best] > 0.02:
+        x, y = to_axes.inverted().transform(places[best])
+        taken.append((x, y))
+        style = {"color": colour, "weight": "bold", "path_effects": HALO, "zorder": 7}
+        ax.text(x, y, letter, style, ha="center", va="center")
