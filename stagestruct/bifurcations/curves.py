@@ -154,4 +154,7 @@ class Plane:
                 bend = (forms.real((real, real, real))[0][0] / biomass[lanes])[:, places, None]
                 # Zero where the left null vector is normal to the second derivative.
                 tests[-1, lanes] = np.linalg.det(a + bend * vector.mT)
+        # Both coefficients fade into rounding where a member vanishes.
+        fading = (members @ z[:size] < 1e-3 * (members @ self.floor)[:, None]) & (members @ here.T)
+        tests[-1, fading.any(0)] = np.nan
         return tests

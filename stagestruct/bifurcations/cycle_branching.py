@@ -201,7 +201,8 @@ class CycleBranching:
                 vertex = self._vertex(found)._replace(test=test, normal=normal)
                 met.append((share, vertex._replace(stable=a.stable or b.stable)))
         trail.vertices += [vertex for _, vertex in sorted(met, key=lambda pair: pair[0])]
-        if a.stable != b.stable and not met and len(trail.vertices) > 1:
+        # The multiplier of a tiny cycle is too near 1 to say much.
+        if a.stable != b.stable and not met and trail.vertices[1:] and swing(b.found.orbit) > 0.03:
             trail.missed.append(float(b.found.value))
 
     def _located(self, test: int, a: Vertex, b: Vertex, normal: np.ndarray) -> Solution | None:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from stagestruct.ecology.equations import Equations
-from stagestruct.numerics.newton import newton
+from stagestruct.numerics.newton import newton, solve
 from stagestruct.states import floquet, shooting
 from stagestruct.states.chart import Chart
 from stagestruct.states.shooting import SEGMENTS, TIGHT, Orbit, Shot
@@ -55,7 +55,7 @@ def correct(
         system(y)
     with np.errstate(all="ignore"):
         unit = xp.arange(len(y)) == len(y) - 1
-        tangent = xp.linalg.solve(last[1], 1.0 * unit) if xp is jnp or converged else normal
+        tangent = solve(last[1], 1.0 * unit, xp) if xp is jnp or converged else normal
         return Solution(shooting.unpack(y, reference, xp), y[-1], tangent, last[0], converged, used)
 
 

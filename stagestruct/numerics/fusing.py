@@ -26,8 +26,13 @@ _PLAIN = frozenset(
     max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
-    dot_general nextafter nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max""".split()
+    dot_general maybe_set nextafter nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max""".split()
 )
+
+
+def _sets_one_row(step: Any) -> bool:
+    """XLA turns such a scatter, as diffrax makes for each stage, into a plain update."""
+    return step.primitive.name == "scatter" and step.invars[1].aval.size == 1
 
 
 def _is_plain(item: Any) -> bool:
@@ -35,7 +40,7 @@ def _is_plain(item: Any) -> bool:
         return _is_plain(item.jaxpr)
     if isinstance(item, Jaxpr):
         return all(
-            step.primitive.name in _PLAIN and _is_plain(tuple(step.params.values()))
+            (step.primitive.name in _PLAIN or _sets_one_row(step)) and _is_plain(tuple(step.params.values()))
             for step in item.eqns
         )
     return not isinstance(item, tuple) or all(map(_is_plain, item))

@@ -1,11 +1,27 @@
 """Damped Newton for one square system whose Jacobian is supplied."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from threadpoolctl import ThreadpoolController
+
+_threads = cache(ThreadpoolController)
+
+
+def solve(a: Any, b: Any, xp: Any = np) -> Any:
+    """`a x = b`; NaN if `a` is singular."""
+    if xp is jnp:
+        return jnp.linalg.solve(a, b)
+    # At these sizes OpenBLAS's threads only wait for each other, for ages on a busy machine.
+    with _threads().limit(limits=1, user_api="blas"):
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:
+            return b * np.nan
 
 
 def newton(
@@ -28,10 +44,7 @@ def newton(
         z, _, count = state
         residual, jacobian = system(z)
         weight = 1 / (xp.abs(jacobian).max(1) + 1e-300)
-        try:
-            change = -xp.linalg.solve(jacobian * weight[:, None], residual * weight)
-        except np.linalg.LinAlgError:
-            change = z * np.nan
+        change = -solve(jacobian * weight[:, None], residual * weight, xp)
         length = xp.abs(change).max()
         return z + change * (reach / xp.maximum(length, reach)), length, count + 1
 
