@@ -180,6 +180,13 @@ def test_text_stays_text_in_a_spreadsheet():
         ("map diamond closed=0:1", "one value"),
         ("map diamond R_max=0:1:1000000 q_C=0:1:1000000", "the limit is"),
         ("map diamond R_max=0:1 -o nowhere/map", "no folder nowhere"),
+        ("map diamond R_max=0:1 --boundaries", "two ranges"),
+        ("thresholds diamond", "one range"),
+        ("thresholds diamond R_max=0:1:50", "no grid"),
+        ("diagram diamond R_max=0:1 --show P3", "P3"),
+        ("scan diamond", "needs --points"),
+        ("scan diamond --points none.csv", "none.csv: it cannot be read"),
+        ("scan diamond R_max=0:1:1000000 q_C=0:1:1000000", "Add --store"),
     ],
 )
 def test_bad_input_gets_one_error(line, cause):
@@ -222,3 +229,53 @@ def test_a_cache_that_cannot_be_written_stops_nothing(monkeypatch):
     monkeypatch.setattr(command, "use_compilation_cache", lambda: Path("web.py/cache").mkdir())
     assert "will not be kept" in run("show web.py").stderr
     assert run("show web.py --no-cache").stderr == ""
+
+
+def test_thresholds_are_in_the_ecologists_words():
+    found = table("thresholds web.py K=0.5:4")
+    assert list(found.description) == ["y invades x", "Hopf point of x+y"]
+    np.testing.assert_allclose(found.K, [1, 3], rtol=1e-9)
+    assert "C invades P1" in run("thresholds diamond R_max=0:0.6 q_C=0.3").stdout
+    assert table("thresholds web.py K=1.5:2").empty
+
+
+def test_diagram_writes_a_picture_and_its_branches():
+    assert "y invades x" in run("diagram web.py K=0.5:4").stdout
+    assert names() == {"web-diagram.png", "web-diagram.csv"}
+    both = pd.read_csv("web-diagram.csv").query("community == 'x+y'")
+    np.testing.assert_allclose(both.y, 2 * (1 - 1 / both.K), atol=1e-6)
+
+
+def test_boundaries_alone_and_over_a_map():
+    run("boundaries web.py K=0.55:4.55 m=0.5:1.5 -o curves.svg")
+    hopf = pd.read_csv("curves.csv").query("kind == 'hopf'")
+    assert len(hopf) > 2
+    np.testing.assert_allclose(hopf.K, 1 + 2 * hopf.m, rtol=1e-6)
+    run("map web.py K=0.55:4.55:5 m=0.5:1.5:3 --boundaries -o map.svg")
+    assert "y invades x" in Path("map.svg").read_text(encoding="utf-8")
+
+
+def test_scan_of_a_grid_to_a_file_a_table_and_a_store():
+    grid = "scan web.py K=1.6:2.6:3 m=0.5:1.5:2"
+    run(grid)
+    run(f"{grid} --store scan.zarr")
+    assert names() == {"web-scan.nc", "scan.zarr"}
+    saved, stored = xr.load_dataset("web-scan.nc"), ss.open_scan("scan.zarr")
+    np.testing.assert_allclose(saved.biomass, stored.biomass, rtol=1e-12)
+    both = table(f"{grid} --sensitivity K").query("community == 'x+y'")
+    assert len(both) == 6
+    np.testing.assert_allclose(both.y, (1 - both.m / both.K) * (1 + both.m))
+    np.testing.assert_allclose(both["d(y)/d(K)"], both.m * (1 + both.m) / both.K**2)
+
+
+def test_scan_of_a_table_carries_its_labels():
+    Path("sets.csv").write_text("Lakes\n\nx;k;community\n=A1;0,5;007\nErken;4;b\n", "utf-16")
+    run("scan web.py --points sets.csv -o sets.nc")
+    assert list(xr.load_dataset("sets.nc")["community_label"].values) == ["007", "b"]
+    found = table("scan web.py --points sets.csv --attractors").drop_duplicates("K")
+    assert found[["x", "K", "x+y oscillation attractors"]].values.tolist() == [
+        ["'=A1", 0.5, 0],
+        ["Erken", 4, 1],
+    ]
+    assert "would replace" in refusal("scan web.py --points sets.csv -o ./sets.csv")
+    assert "both set here" in refusal("scan web.py K=1 --points sets.csv")

@@ -134,7 +134,7 @@ def _header_and_body(rows: list[Row], model: Model) -> tuple[Row, list[Row]]:
             _warn(f"row {number} is above the header, and is not read.")
     header = rows[place][1]
     columns = {j: meant[0] for j, cell in enumerate(header) if (meant := _meant(cell, model))}
-    body = []
+    body: list[Row] = []
     for number, cells in rows[place + 1 :]:
         cells = cells + [""] * (len(header) - len(cells))
         if any(cell != "" for cell in cells[len(header) :]):
@@ -251,9 +251,9 @@ def _label(
                 f"the column {heading!r} holds numbers but is no parameter of the model: it is "
                 "kept as a label, and changes no result."
             )
-    # A dataset has its own use for some names, and NetCDF takes no slash or line break in one.
-    name = " ".join(heading.replace("/", " per ").split())
-    return f"{name} (label)" if name in RESERVED else name
+    # A dataset keeps some names for itself, and NetCDF takes no slash or space in a coordinate's.
+    name = "_".join(heading.replace("/", " per ").split())
+    return f"{name}_label" if name in RESERVED else name
 
 
 def _warn_of_code_page(header: Row, body: list[Row]) -> None:

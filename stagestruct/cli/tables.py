@@ -65,6 +65,6 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         text.data_type = "s"  # Otherwise a leading = makes it a formula.
         return text
 
-    for row in (frame.columns, *frame.itertuples(index=False)):
+    for row in [tuple(frame.columns), *frame.itertuples(index=False, name=None)]:
         sheet.append([cell(value) for value in row])
     book.save(path)

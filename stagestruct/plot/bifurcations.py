@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from scipy.spatial.distance import cdist
 
 from stagestruct.ecology.names import label
 from stagestruct.plot.labels import Swatch, add_legend, with_unit
@@ -57,7 +58,9 @@ def diagram(
     model._weights(name)
     ax = axes_for(ax)
     communities = [label(branch.community) for branch in result.branches]
-    colours = community_colours(communities, label(model.populations), lines=True)
+    # Those that can be stable first, as on a map, so that the colours tend to agree with it.
+    seen = [label(branch.community) for branch in result.branches if branch.stable.any()]
+    colours = community_colours(seen + communities, label(model.populations), lines=True)
     drawn, keys = {}, set()
     for branch, community in zip(result.branches, communities, strict=True):
         for part, stable in _stretches(branch.stable):
@@ -133,9 +136,10 @@ def boundaries(result: Any, ax: Axes | None = None, *, unstable: bool = False) -
     x, y = _plane(ax, result)
     entries: Entries = []
     letters: dict[str, str] = {}
-    taken = [text.get_position() for text in ax.texts]
+    marked = []
     for curve in sorted(result.curves, key=lambda curve: list(_KINDS).index(curve.kind)):
-        colour, solid = _KINDS[curve.kind][2], ":" if curve.approximate else "-"
+        colour = _KINDS[curve.kind][2]
+        solid: Any = ":" if curve.approximate else "-"
         for part, stable in _stretches(curve.stable):
             if not (stable or unstable):
                 continue
@@ -146,7 +150,8 @@ def boundaries(result: Any, ax: Axes | None = None, *, unstable: bool = False) -
             path = np.transpose([curve[x][part], curve[y][part]])
             style, width = (solid, 1.6) if stable else ("--", 0.9)
             ax.plot(*path.T, color=colour, linestyle=style, linewidth=width, zorder=3 + stable)
-            _write_letter(ax, path, letters[curve.description], colour, taken)
+            marked.append((path, letters[curve.description], colour))
+    _write_letters(ax, marked)
     if unstable and not all(curve.stable.all() for curve in result.curves):
         entries.append((_key(cycle=False, stable=False)[0], "met by no stable state"))
     for kind, (words, marker) in _POINTS.items():
@@ -178,19 +183,24 @@ def _letter(number: int) -> str:
     return string.ascii_lowercase[letter] + "′" * turn
 
 
-def _write_letter(ax: Axes, path: np.ndarray, letter: str, colour: str, taken: list[Any]) -> None:
-    """Write it near the middle of a curve, but clear of the places that are `taken`."""
+def _write_letters(ax: Axes, curves: list[tuple[np.ndarray, str, str]]) -> None:
+    """Write each curve's letter near its middle, but clear of other curves and of other text."""
     to_axes = ax.transScale + ax.transLimits
-    shown = to_axes.transform(path)
-    along = np.r_[0, np.cumsum(np.hypot(*np.diff(shown, axis=0).T))]
-    tried = np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8]) * along[-1]
-    places = np.transpose([np.interp(tried, along, side) for side in shown.T])
-    room = np.minimum(places, 1 - places).min(1) * 8
-    for other in taken:
-        room = np.minimum(room, np.hypot(*(places - to_axes.transform(other)).T))
-    best = np.argmax(np.minimum(room, 0.08))
-    if along[-1] > 0.04 and room[best] > 0.02:
-        x, y = to_axes.inverted().transform(places[best])
-        taken.append((x, y))
+    spots = [_evenly_along(to_axes.transform(path)) for path, _, _ in curves]
+    texts = to_axes.transform(np.reshape([text.get_position() for text in ax.texts], (-1, 2)))
+    for k, (_, letter, colour) in enumerate(curves):
+        own = spots[k]
+        if np.ptp(own, axis=0).max() < 0.04:
+            continue
+        others = np.vstack([texts, *spots[:k], *spots[k + 1 :]])
+        room = cdist(own, others).min(1, initial=0.05)
+        best = own[np.argmax(room - 0.05 * np.linspace(-1, 1, len(own)) ** 2)]
+        texts = np.vstack([texts, best])
         style = {"color": colour, "weight": "bold", "path_effects": HALO, "zorder": 7}
+        x, y = to_axes.inverted().transform(best)
         ax.text(x, y, letter, style, ha="center", va="center")
+
+
+def _evenly_along(path: np.ndarray) -> np.ndarray:
+    along = np.r_[0, np.cumsum(np.hypot(*np.diff(path, axis=0).T))]
+    return np.transpose([np.interp(np.linspace(0, along[-1], 101), along, side) for side in path.T])

@@ -20,7 +20,8 @@ def sensitivity(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
     most = np.abs(values[finite]).max(initial=0) or 1.0
     image = ax.imshow(values, cmap="RdBu_r", vmin=-most, vmax=most, aspect="auto")
     for row, column in np.argwhere(finite).tolist():
-        value = values[row, column]
+        # Anything smaller is rounding error.
+        value = values[row, column] if abs(values[row, column]) > 1e-15 * most else 0.0
         colour = "white" if abs(value) > 0.6 * most else "black"
         ax.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, size="small")
     ax.set_xticks(range(values.shape[1]), map(plain, result.index))
