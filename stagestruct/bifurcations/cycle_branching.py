@@ -192,8 +192,10 @@ class CycleBranching:
         za, zb = (packed(v.found.orbit, v.found.value) for v in (a, b))
         normal = self._unit(like, zb - za)[1]
         for test in np.flatnonzero(a.tests * b.tests < 0).tolist():
-            paired = (cycle_system.multipliers(v.found).imag.any() for v in (a, b))
-            if test == PERIOD or (test == TORUS and not any(paired)):
+            # The test for a torus also vanishes where two real multipliers have the product 1.
+            values = np.concatenate([cycle_system.multipliers(v.found) for v in (a, b)])
+            turning = ((values.imag != 0) & (np.abs(values) > 0.2) & (np.abs(values) < 5)).any()
+            if test == PERIOD or (test == TORUS and not turning):
                 continue
             found = self._located(test, a, b, normal)
             if found is not None and cycle_system.is_genuine(test, found):
@@ -207,7 +209,7 @@ class CycleBranching:
 
     def _located(self, test: int, a: Vertex, b: Vertex, normal: np.ndarray) -> Solution | None:
         like, line = a.found.orbit, self.line
-        for _ in range(8):
+        for _ in range(4):
             za, zb = (packed(v.found.orbit, v.found.value) for v in (a, b))
             guess = za + a.tests[test] / (a.tests[test] - b.tests[test]) * (zb - za)
             found = cycle_system.locate(

@@ -113,6 +113,8 @@ def close(
         delay = flow / np.where(fine, along, 1.0)[:, None]
         slide = np.eye(m) - ahead[:, :, None] * delay[:, None, :]
         return_map = slide @ monodromy
+        fine &= np.abs(return_map).max((1, 2)) < 1e12
+        return_map[~fine] = 0
         gap = np.einsum("rij,rj->ri", slide, miss)
         multipliers = np.linalg.eigvals(return_map)
         real = np.where(multipliers.imag == 0, multipliers.real, 0.0)
@@ -120,7 +122,11 @@ def close(
         # Mirror a multiplier above 1, so that the step follows the dynamics.
         shift = 1 + 2 * np.maximum(real.max(1) - 1, 0) + 1e-9
         matrix = shift[:, None, None] * np.eye(m) - return_map
-        step = np.linalg.solve(matrix, gap[..., None])[..., 0]
+        # A wildly unstable turn makes the matrix singular to rounding.
+        fine &= np.linalg.det(matrix) != 0
+        step = np.linalg.solve(np.where(fine[:, None, None], matrix, np.eye(m)), gap[..., None])[
+            ..., 0
+        ]
 
         apart = np.abs(gap).max(1) / (now + 1e-300)
         # A member in slow decline would take one e-fold for each iteration.

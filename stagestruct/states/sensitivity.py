@@ -11,6 +11,7 @@ from jax import Array
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model
 from stagestruct.states.failure import SolveError
+from stagestruct.states.newton import TRACE
 
 
 @runtime_checkable
@@ -65,6 +66,8 @@ def sensitivity(
     if not np.isfinite(slopes).all():
         name = names[np.flatnonzero(~np.isfinite(slopes).all(0))[0]]
         raise SolveError(f"the rates have no finite derivative with respect to {name} here.")
+    # What is left of the trace that stands for an absent population.
+    slopes[np.abs(slopes) < 1e20 * TRACE] = 0
     if elasticity:
         slopes = slopes * p[columns] / np.where(values == 0, np.nan, values)[:, None]
     frame = pd.DataFrame(slopes + 0.0, index=list(result._labels()), columns=names)

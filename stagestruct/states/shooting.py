@@ -24,7 +24,7 @@ from stagestruct.states.chart import ABSENT, Chart
 SEGMENTS = 32
 TIGHT = 1e-11
 _SAMPLES = 128
-_MOST_STEPS = 2**15
+_MOST_STEPS = 2**12
 
 
 class Orbit(NamedTuple):
@@ -52,7 +52,7 @@ def _solve(
         diffrax.ODETerm(lambda t, y, args: field(y)), diffrax.Dopri8(), 0.0, 1.0, None, start,
         saveat=diffrax.SaveAt(ts=np.linspace(0, 1, samples + 1)) if samples else diffrax.SaveAt(t1=True),
         stepsize_controller=diffrax.PIDController(
-            rtol=tolerance / 10, atol=tolerance, norm=lambda e: jnp.abs(e).max()
+            rtol=tolerance / 10, atol=tolerance, dtmin=1e-12, force_dtmin=False, norm=lambda e: jnp.abs(e).max()
         ),
         adjoint=diffrax.ForwardMode(), max_steps=_MOST_STEPS, throw=False,
     )  # fmt: skip
