@@ -45,7 +45,9 @@ def command(name: str, takes_start: bool = False) -> Callable[[Function], click.
             click.Argument(["settings"], nargs=-1, metavar="[NAME=VALUE]..."),
         ]
         made.params += [
-            click.Option(["--no-cache"], is_flag=True, help="Keep no compiled code between runs."),
+            click.Option(
+                ["--no-cache"], is_flag=True, help="Do not turn on the compilation cache."
+            ),
             click.Option(["--traceback"], is_flag=True, help="Show where an error came from."),
         ]
         return made

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 _SIGNS = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
@@ -15,6 +16,8 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+# Most cells, which mean the same under any custom and so can be read at once.
+_PLAIN = re.compile(r"(?![1-9]\d{0,2}[.,]\d{3}(?!\d))\d+([.,]\d+)?([eE][-+]?\d{1,3})?", re.ASCII)
 _GROUPING = {mark: str.maketrans(mark, ".", f"{other} '%") for mark, other in (".,", ",.")}
 
 
@@ -34,15 +37,22 @@ class Reader:
 
     def __init__(self, cells: Iterable[Any], chosen: str | None, usual: str) -> None:
         """`chosen` is the user's decimal mark, and `usual` that of files like this one."""
-        self._chosen = chosen
-        self._readings = {cell: readings(cell) for cell in set(cells)}
-        clear = {cell: next(iter(r)) for cell, r in self._readings.items() if len(r) == 1}
-        marks = set(clear.values()) or {usual}
-        self._mark = marks.pop() if len(marks) == 1 else None
-        self._grouped = any("." in cell and "," in cell for cell in clear)
+        self._cells, self._chosen, self._usual = cells, chosen, usual
+
+    @cached_property
+    def _custom(self) -> tuple[str | None, bool]:
+        """The decimal mark on which all clear cells agree, and whether any groups thousands."""
+        marks, grouped = set(), False
+        for cell in self._cells:
+            if len(found := readings(cell)) == 1:
+                marks |= set(found)
+                grouped |= "." in cell and "," in cell
+        return (None if len(marks) > 1 else marks.pop() if marks else self._usual), grouped
 
     def __call__(self, cell: Any) -> float:
-        found = self._readings[cell]
+        if not self._chosen and isinstance(cell, str) and _PLAIN.fullmatch(cell):
+            return float(cell.replace(",", "."))
+        found = readings(cell)
         if cell == "":
             raise ValueError("the cell is empty, or is a formula with no saved value.")
         if not found:
@@ -54,8 +64,9 @@ class Reader:
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
         # The other mark might be a slip, unless the table shows that it groups thousands.
-        if self._mark and (self._mark in cell or self._grouped):
-            return found[self._mark]
+        mark, grouped = self._custom
+        if mark and (mark in cell or grouped):
+            return found[mark]
         raise ValueError(
             f"{cell!r} could be {found['.']:g} or {found[',']:g}. Say which mark begins the "
             "decimals, with --decimal point or --decimal comma."

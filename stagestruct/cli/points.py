@@ -22,6 +22,8 @@ from stagestruct.maps.frames import read_frame
 
 _HEADER_WITHIN = 200
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
+# A mark alone, since #N/A is a value; and the fence round a table pasted from Markdown.
+_COMMENT = re.compile(r"#(\s|#|$)|```")
 _NO_UNIT = ("", "-", "–", "1")
 _TOTALS = ("total", "totals", "sum", "grand_total")
 # Where semicolons separate cells, 1.234 may well be a whole number.
@@ -142,9 +144,7 @@ def _header_and_body(rows: list[Row], model: Model) -> tuple[Row, list[Row]]:
                 f"row {number} has more cells than the header in row {rows[place][0]}. Name every "
                 "column, and put quotes round a cell that holds the separator."
             )
-        is_comment = re.match(r"#(\s|#|$)|```", str(cells[0])) and not all(
-            readings(cells[j]) for j in columns
-        )
+        is_comment = _COMMENT.match(str(cells[0])) and not all(readings(cells[j]) for j in columns)
         if cells == header or is_comment:
             continue
         if not body and _are_units([cells[j] for j in columns], columns.values(), model):
