@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
-# Above this size the library's factorisations are as fast, and compile sooner.
+# Above this size, a loop compiles much sooner. LAPACK is no option: its batches wait for XLA's
+# threads, so kernels that run on all of those at once never finish.
 _MOST_UNROLLED = 12
 
 
@@ -45,7 +45,7 @@ def solve(a: Array, b: Array) -> Solved:
     """Solve `a x = b` for `b` of shape (size, right-hand sides, lanes), by Householder QR."""
     size = len(a)
     if size > _MOST_UNROLLED:
-        return _library_solve(a, b)
+        return _looped_solve(a, b)
     rest = lax.optimization_barrier(jnp.concatenate([a, b], axis=1))
     pivots, upper = [], []
     for _ in range(size - 1):
@@ -62,17 +62,38 @@ def solve(a: Array, b: Array) -> Solved:
     x: list[Array] = []
     for pivot, row in zip(pivots[::-1], upper[::-1], strict=True):
         x.insert(0, (row[len(x) :] - sum(row[j] * known for j, known in enumerate(x))) / pivot)
-    stacked, signed = lax.optimization_barrier((jnp.stack(x), jnp.stack(pivots)))
+    return _solved(*lax.optimization_barrier((jnp.stack(x), jnp.stack(pivots))))
+
+
+def _looped_solve(a: Array, b: Array) -> Solved:
+    """The same on arrays of a fixed shape, so that the code does not grow with the size."""
+    size = len(a)
+    index = jnp.arange(size)[:, None]
+
+    def reflect(k: Array, m: Array) -> Array:
+        column = lax.optimization_barrier(jnp.where(index >= k, m[:, k], 0.0))
+        norm, first = jnp.sqrt((column * column).sum(0)), m[k, k]
+        pivot = jnp.where(first > 0, -norm, norm)
+        v = lax.optimization_barrier(column - jnp.where(index == k, pivot, 0.0))
+        w = lax.optimization_barrier((v[:, None] * m).sum(0)) * lax.optimization_barrier(1 / (pivot * (first - pivot)))
+        return m + v[:, None] * lax.optimization_barrier(w)
+
+    m = lax.fori_loop(0, size - 1, reflect, jnp.concatenate([a, b], axis=1))
+    signed = diagonal(m[:, :size])
+
+    def substitute(step: Array, x: Array) -> Array:
+        k = size - 1 - step
+        known, column = lax.optimization_barrier(
+            (x[k] / signed[k], jnp.where(index < k, m[:, k], 0.0))
+        )
+        return jnp.where((index == k)[:, None], known, x - column[:, None] * known)
+
+    return _solved(lax.fori_loop(0, size, substitute, m[:, size:]), signed)
+
+
+def _solved(x: Array, signed: Array) -> Solved:
     # Each reflection flips the determinant.
-    return Solved(stacked, (-1) ** (size - 1) * jnp.sign(signed).prod(0), jnp.abs(signed))
-
-
-def _library_solve(a: Array, b: Array) -> Solved:
-    lu, order = lu_factor(jnp.moveaxis(a, -1, 0))
-    x = jnp.moveaxis(lu_solve((lu, order), jnp.moveaxis(b, -1, 0)), 0, -1)
-    pivots = jnp.diagonal(lu, axis1=1, axis2=2).T
-    swaps = jnp.where(order.T != jnp.arange(len(a))[:, None], -1.0, 1.0)
-    return Solved(x, (jnp.sign(pivots) * swaps).prod(0), jnp.abs(pivots))
+    return Solved(x, (-1) ** (len(x) - 1) * jnp.sign(signed).prod(0), jnp.abs(signed))
 
 
 def invert(a: Array) -> Array:
