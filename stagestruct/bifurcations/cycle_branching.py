@@ -226,12 +226,12 @@ class CycleBranching:
         return None
 
     def _stretches(self, trail: Trail, slope: float) -> bool:
-        """Whether the period has doubled, and of late grown while the parameter stood still."""
+        """Whether the period is the longest yet, and has of late grown while the parameter stood still."""
         logs = np.array([v.tests[PERIOD] for v in trail.vertices])
         late = recent(trail)
         drift = np.ptp([v.found.value for v in late])
         return bool(
-            logs[-1] > logs.min() + np.log(1.6)
+            logs[-1] > logs.min() + np.log(1.35)
             and logs[-1] == logs.max()
             and drift < slope * self.span
         )

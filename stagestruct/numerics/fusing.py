@@ -16,6 +16,8 @@ OPTIONS: Any = {
     "xla_cpu_prefer_vector_width": 512,
     # Large sums would go to a library, which cannot be called from within one function.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # XLA does the same for the smallest loops by itself, and aborts if that nests within ours.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
 
 # What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
