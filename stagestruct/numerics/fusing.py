@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
@@ -16,8 +17,6 @@ OPTIONS: Any = {
     "xla_cpu_prefer_vector_width": 512,
     # Large sums would go to a library, which cannot be called from within one function.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # XLA does the same for the smallest loops by itself, and aborts if that nests within ours.
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
 
 # What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
@@ -42,7 +41,8 @@ def _is_plain(item: Any) -> bool:
         return _is_plain(item.jaxpr)
     if isinstance(item, Jaxpr):
         return all(
-            (step.primitive.name in _PLAIN or _sets_one_row(step)) and _is_plain(tuple(step.params.values()))
+            (step.primitive.name in _PLAIN or _sets_one_row(step))
+            and _is_plain(tuple(step.params.values()))
             for step in item.eqns
         )
     return not isinstance(item, tuple) or all(map(_is_plain, item))
@@ -55,3 +55,13 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     if _is_plain(compiled.trace(*arguments).jaxpr):
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return tree.unflatten(leaves)
+
+
+def reading(arguments: Any, value: Any) -> Any:
+    """`value`, which must not be negative, made to depend on all arguments.
+
+    XLA aborts the process if a fused function never reads one, as happens when a model has no
+    population or uses no parameter.
+    """
+    leaves = [jnp.ravel(a) for a in jax.tree.leaves(arguments)]
+    return jnp.where(value < 0, sum(a[0].astype(value.dtype) for a in leaves if a.size), value)

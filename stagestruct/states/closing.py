@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagestruct.states.chart import ABSENT, Chart
-from stagestruct.states.legs import Leg, run_legs
+from stagestruct.states.legs import Leg, kernel_for, run_legs
 
 _ITERATIONS = 14
 _NUDGE = 1e-6
@@ -51,7 +51,7 @@ def _turn(
 ) -> tuple[Leg, np.ndarray]:
     """One period from each state, and the derivative of its end: (runs, end, start)."""
     m, count = u.shape
-    width, _ = run_legs.shape()
+    width, _ = kernel_for(chart.equations).shape()
     # A run and its nudged copies must share a batch.
     fit = width // (m + 1)
     run = np.arange(count)

@@ -101,4 +101,14 @@ def _leg(
     return lax.while_loop(lambda c: (c[0] < steps) & (c[1].time < duration).any(), step, begun)[1]
 
 
-run_legs = Kernel(_leg, batches=16)
+# Narrower than other kernels, since a batch waits for its slowest run and few are left at the end.
+_narrow, _wide = Kernel(_leg, width=32, batches=16), Kernel(_leg, width=256, batches=2)
+
+
+def kernel_for(equations: Equations) -> Kernel:
+    """A batch must hold a run, and a nudged copy for each coordinate."""
+    return _narrow if len(equations.dynamic) < 32 else _wide
+
+
+def run_legs(equations: Equations, steps: int, *lanes: Any) -> Leg:
+    return kernel_for(equations)(equations, steps, *lanes)

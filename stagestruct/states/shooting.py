@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from stagestruct.ecology.equations import Equations
 from stagestruct.numerics.derivatives import evaluate, linearise, rows
-from stagestruct.numerics.fusing import OPTIONS, fused
+from stagestruct.numerics.fusing import OPTIONS, fused, reading
 from stagestruct.numerics.implicit import implicit, reversible
 from stagestruct.numerics.linear import product
 from stagestruct.numerics.newton import newton
@@ -107,7 +107,11 @@ def shoot(equations: Equations, orbit: Orbit, p: Array, along: Array, tolerance:
 
 @partial(jax.jit, static_argnums=0, compiler_options=OPTIONS)
 def _shoot_alone(equations: Equations, *arguments: Any) -> Shot:
-    return fused(partial(shoot, equations), *arguments)
+    def run(*given: Any) -> Shot:
+        orbit, p, along, tolerance = given
+        return shoot(equations, orbit, p, along, reading(given, tolerance))
+
+    return fused(run, *arguments)
 
 
 def shot_of(
