@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from stagestruct.bifurcations.press import press
 from stagestruct.catalog._arguments import DIVISOR, choice, count
 from stagestruct.ecology.consumers import Species
 from stagestruct.ecology.feeding import Diet
@@ -74,8 +75,6 @@ def cascade_strength(chain: Model | Equilibrium) -> pd.Series:
         chain: An equilibrium of a `cascade`, or the model if it has one stable equilibrium with
             all its levels.
     """
-    from stagestruct.bifurcations.press import press
-
     model = chain.model if isinstance(chain, Equilibrium) else chain
     if not isinstance(model, Model) or model.variables[0] != "x0" or "d" not in model.params:
         raise TypeError("cascade_strength takes a model made by cascade, or an equilibrium of one.")

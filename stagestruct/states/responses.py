@@ -9,8 +9,7 @@ import pandas as pd
 from jax import Array
 
 from stagestruct.ecology.equations import Equations
-from stagestruct.ecology.limits import is_traced
-from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.states.equilibrium import Equilibrium, require_equilibrium
 from stagestruct.states.failure import SolveError
 from stagestruct.states.newton import TRACE
 
@@ -30,15 +29,7 @@ def responses(equilibrium: Equilibrium, name: str) -> pd.Series:
         equilibrium: One equilibrium, stable or not.
         name: The parameter.
     """
-    if not isinstance(equilibrium, Equilibrium):
-        raise TypeError(
-            "responses takes one equilibrium, such as an item of equilibria(model); got "
-            f"{type(equilibrium).__name__}."
-        )
-    if is_traced(equilibrium) or not equilibrium._is_single():
-        raise TypeError(
-            "responses makes a table of one equilibrium; under jit or vmap, use jacfwd."
-        )
+    require_equilibrium(equilibrium, "responses")
     model = equilibrium.model
     column = model._position(name)
     equilibrium._require_regular()

@@ -1,0 +1,150 @@
+"""The arrows of a web's drawing, and where its variables go."""
+
+from functools import partial
+from itertools import pairwise, permutations
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import isotonic_regression
+from scipy.sparse.csgraph import shortest_path
+
+from stagestruct.ecology.equations import Equations
+from stagestruct.ecology.model import Model
+from stagestruct.states.newton import TRACE
+
+_GAP = 1.2
+# How close to a variable's centre an arrow may pass.
+_CLEARANCE = 0.42
+Places = dict[str, tuple[float, float]]
+
+
+class Arrow(NamedTuple):
+    source: str
+    target: str
+    kind: str
+
+
+def arrows(model: Model) -> list[Arrow]:
+    """The flows of biomass: feeding, recycling, and development from stage to stage."""
+    links = list(model._facts.links) or _inferred_links(model)
+    found = [Arrow(*link, "feeding") for link in links]
+    found += [Arrow(*flow, "recycling") for flow in _recycling(model, links) if flow not in links]
+    for stages in model.populations.values():
+        if len(stages) > 1:
+            found += [Arrow(*step, "development") for step in pairwise((*stages, stages[0]))]
+    return found
+
+
+@partial(jax.jit, static_argnums=0)
+def _balances(equations: Equations, states: Array, p: Array) -> Array:
+    return jax.vmap(lambda x: jnp.stack(equations.balance(jnp.maximum(x, TRACE), p)))(states)
+
+
+def _exceeds(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a - b > 1e-12 * (np.abs(a) + np.abs(b)) + np.sqrt(TRACE)
+
+
+def _inferred_links(model: Model) -> list[tuple[str, str]]:
+    """Pairs in which, with nothing else present, the consumer gains and the prey loses."""
+    names, equations = model.variables, model._equations
+    pairs = list(permutations(range(len(names)), 2))
+    if not pairs:
+        return []
+    prey, consumer = np.array(pairs).T
+    rows, eye = np.arange(len(pairs)), np.eye(len(names))
+    linked = np.zeros(len(pairs), bool)
+    # Units are the user's, and a stage may starve at one density and thrive at another.
+    for size in (1e-6, 1e-3, 1.0, 1e3, 1e6):
+        both, no_prey, no_consumer = (
+            np.asarray(_balances(equations, size * x, model._vector))
+            for x in (eye[prey] + eye[consumer], eye[consumer], eye[prey])
+        )
+        stages = (equations.members.T @ equations.members)[consumer] | (eye[consumer] > 0)
+        gains = _exceeds((both * stages).sum(1), (no_prey * stages).sum(1))
+        loses = _exceeds(no_consumer[rows, prey], both[rows, prey]) | equations.is_derived[prey]
+        linked |= gains & loses & ~stages[rows, prey] & ~equations.is_derived[consumer]
+    return [(names[i], names[j]) for i, j in np.array(pairs)[linked]]
+
+
+def _recycling(model: Model, links: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Pairs in which an empty resource fills from a variable, alone or while it feeds."""
+    names, equations = model.variables, model._equations
+    one = dict(zip(names, np.eye(len(names)), strict=True))
+    nothing = np.zeros(len(names))
+    probes = [(name, nothing) for name in names] + [(eater, one[prey]) for prey, eater in links]
+    states = np.array([x for name, food in probes for x in (food + one[name], food)])
+    rates = np.asarray(_balances(equations, states, model._vector))
+    is_resource = ~equations.members.any(0) & ~equations.is_derived
+    filled = _exceeds(rates[::2], rates[1::2]) & is_resource & (states[::2] == 0)
+    return list(dict.fromkeys((probes[k][0], names[j]) for k, j in np.argwhere(filled)))
+
+
+def _supports(model: Model, flows: list[Arrow]) -> np.ndarray:
+    """`[i, j]` says that variable j is drawn above i. No chain of these closes on itself."""
+    index = {name: k for k, name in enumerate(model.variables)}
+    eats = np.zeros((len(index), len(index)), bool)
+    for arrow in flows:
+        eats[index[arrow.source], index[arrow.target]] |= arrow.kind == "feeding"
+    basal = ~eats.any(0)
+    steps = shortest_path(eats.astype(float), unweighted=True)
+    depth = steps[basal].min(0, initial=np.inf)
+    under = np.zeros_like(eats)
+
+    def add(i: int, j: int) -> bool:
+        under[i, j] = np.isinf(shortest_path(under.astype(float), unweighted=True)[j, i])
+        return bool(under[i, j])
+
+    for i, j in sorted(np.argwhere(eats).tolist(), key=lambda link: depth[link[0]]):
+        add(i, j)
+    # Detritus goes above its lowest living source. A nutrient feeds its sources, and stays below.
+    living = model._equations.members.any(0)
+    recycled = [(index[a.source], index[a.target]) for a in flows if a.kind == "recycling"]
+    for i, j in sorted(recycled, key=lambda flow: depth[flow[0]]):
+        if living[i] and not under[:, j].any():
+            add(i, j)
+    return under
+
+
+def positions(model: Model, flows: list[Arrow]) -> Places:
+    """Each variable one level above its highest prey, and near the variables that it touches."""
+    under = _supports(model, flows)
+    level = np.zeros(len(under))
+    for _ in level:
+        level = (under * (level[:, None] + 1)).max(0)
+    x = np.zeros(len(under))
+
+    def arrange(row: np.ndarray, neighbours: np.ndarray) -> None:
+        count = neighbours[row].sum(1)
+        wanted = np.where(count > 0, neighbours[row] @ x / np.maximum(count, 1), x[row])
+        order = np.argsort(wanted.round(9), kind="stable")
+        # The nearest positions that keep this order and a gap between neighbours.
+        gaps = _GAP * np.arange(len(row))
+        x[row[order]] = isotonic_regression(wanted[order] - gaps).x + gaps
+
+    rows = [np.flatnonzero(level == k) for k in np.unique(level)]
+    for _ in range(3):
+        arrange(rows[0], under)
+        for row in rows[1:]:
+            arrange(row, under.T)
+    return {name: (float(x[k]), float(level[k])) for k, name in enumerate(model.variables)}
+
+
+def bend(arrow: Arrow, flows: list[Arrow], place: Places) -> float:
+    """The least curvature that keeps an arrow off other variables, and off its own reverse."""
+    ends = {arrow.source, arrow.target}
+    twins = [a for a in flows if {a.source, a.target} == ends]
+    start, end = (complex(*place[name]) for name in arrow[:2])
+    others = np.array([complex(*at) for name, at in place.items() if name not in ends])
+    t = np.linspace(0, 1, 41)[:, None]
+
+    def clearance(rad: float) -> float:
+        control = (start + end) / 2 - 1j * rad * (end - start)
+        curve = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+        return float(np.abs(curve - others).min(initial=_CLEARANCE))
+
+    if len(twins) > 1 and (arrow.kind != "feeding" or twins[1].kind == "feeding"):
+        return max((0.25, 0.4, 0.55, 0.7), key=clearance)
+    return max((0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3, -0.45, 0.45, -0.6, 0.6), key=clearance)
