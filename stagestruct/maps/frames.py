@@ -26,10 +26,12 @@ def read_frame(model: Model, frame: pd.DataFrame) -> tuple[Points, dict[str, np.
     if not len(frame):
         raise ValueError("the table of points has no rows.")
     names = [name for name in frame.columns if name in model.params]
-    columns = {
-        name: _numbers(name, column) if name in names else _labels(model, name, column, bool(names))
-        for name, column in zip(frame.columns, (c for _, c in frame.items()), strict=True)
-    }
+    columns = {}
+    for name in frame.columns:
+        if name in names:
+            columns[name] = _numbers(name, frame[name])
+        else:
+            columns[name] = _labels(model, name, frame[name], warn=bool(names))
     if not names:
         raise ValueError(
             f"no column of the table is a parameter. The model has: {', '.join(model.params)}."

@@ -32,7 +32,9 @@ def _slopes(
     weight = jax.lax.optimization_barrier(1 / (jnp.abs(matrix) * size[None]).max(1))[:, None]
     matrix = jnp.where(here[:, None], matrix * weight, linear.identity(len(x)))
     solved = linear.solve(matrix, jnp.where(here[:, None], forcing * weight, 0.0))
-    slopes = jnp.where(here[:, None], solved.x, 0.0).swapaxes(0, 1)
+    # What is this small comes from the trace of an absent variable.
+    zero = ~here[:, None] | (jnp.abs(solved.x) < 1e20 * TRACE)
+    slopes = jnp.where(zero, 0.0, solved.x).swapaxes(0, 1)
     return slopes, jnp.isfinite(slopes).all((0, 1))
 
 

@@ -10,6 +10,7 @@ import importlib
 import json
 import os
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +31,9 @@ _DONE = "tile_done"
 # Inside an array's folder, where readers of Zarr pass it over.
 _LOCK = f"{_DONE}/stagestruct.lock"
 _LEFTOVER = "zarr.*.partial"
+_NO_FOLDER = r"^__|^\.+$|[\\\x00]"
 _COORDINATE_CHUNK = 2**18
+_RESULTS = ("biomass", "stable", "sensitivity", "attractors", "doubt", "resolved")
 # The attributes that only a store has.
 _OWN = ("points", "coordinate_names", "tile_shape", "slots")
 
@@ -62,10 +65,12 @@ def read_store(path: Path, chunks: Any = None) -> "xr.Dataset":
 
     group = _group(path, "r")
     attrs = dict(group.attrs)
-    # Slot by slot, since a run that was stopped may have lengthened only some of the arrays.
-    parts = []
-    for name in [*json.loads(attrs["coordinate_names"]), *_results(group)]:
-        others = [other for other in group.array_keys() if other != name]
+    arrays, parts = dict(group.arrays()), {}
+    coords = json.loads(attrs["coordinate_names"])
+    results = [name for name in _RESULTS if name in arrays]
+    # One at a time, since a run that was stopped may have lengthened only some of the arrays.
+    for name in (*coords, *results):
+        others = [other for other in arrays if other != name]
         part = xr.open_zarr(
             path, chunks=chunks, consolidated=False, decode_cf=False, drop_variables=others
         )[name].variable
@@ -77,15 +82,12 @@ def read_store(path: Path, chunks: Any = None) -> "xr.Dataset":
                 part = part.isel({axis: np.array([position[s] for s in in_order(listed)], int)})
         if part.dtype.kind in "OT" and part.dims != ("point",):
             part = xr.Variable(part.dims, np.array(part.values.tolist(), dtype=str))
-        parts.append((name, part))
-    results = {name: part for name, part in parts if name in _results(group)}
-    coords = {name: part for name, part in parts if name not in results}
-    return xr.Dataset(results, coords, {k: v for k, v in attrs.items() if k not in _OWN})
-
-
-def _results(group: Any) -> list[str]:
-    names = ("biomass", "stable", "sensitivity", "attractors", "doubt", "resolved")
-    return [name for name in names if name in group]
+        parts[name] = part
+    return xr.Dataset(
+        {name: parts[name] for name in results},
+        {name: parts[name] for name in coords},
+        {name: value for name, value in attrs.items() if name not in _OWN},
+    )
 
 
 class Store:
@@ -94,12 +96,12 @@ class Store:
     def __init__(self, path: str | os.PathLike[str], layout: Layout) -> None:
         self.path, self.layout = _as_path(path), layout
         self._points = _digest(layout)
-        taken = {n.casefold() for n in (_DONE, "tile", "zarr.json", *SLOT_LABELS, *layout.fields)}
-        for name in layout.coords:
-            # Each is a folder's name, and some file systems ignore case.
-            if name.casefold() in taken or re.search(r"^__|^\.+$|[\\\x00]", name):
+        # Each name is a folder's, and the file systems of macOS and Windows ignore case.
+        own = {_DONE, "tile", "zarr.json", *SLOT_LABELS.values(), *layout.fields}
+        folded = [name if sys.platform == "linux" else name.casefold() for name in layout.coords]
+        for name, folder in zip(layout.coords, folded, strict=True):
+            if name.casefold() in own or folded.count(folder) > 1 or re.search(_NO_FOLDER, name):
                 raise ValueError(f"a store cannot have an axis or column {name!r}: rename it.")
-            taken.add(name if _minds_case() else name.casefold())
 
     def is_finished(self) -> bool:
         """Raise if the folder holds anything but this scan."""
@@ -251,10 +253,6 @@ class Store:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             _library("zarr").consolidate_metadata(self.path)
-
-
-def _minds_case() -> bool:
-    return os.name == "posix" and os.uname().sysname != "Darwin"
 
 
 def _library(name: str) -> Any:

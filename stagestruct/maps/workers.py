@@ -11,7 +11,7 @@ from typing import Any, Self
 import jax
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -37,13 +37,13 @@ class Workers:
         self._executor: futures.Executor | None = None
         self._devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # The threads for work that stays in this process.
-        self.local_count = threads or _cores()
+        self.local_count = threads or cores()
         if client is not None:
             self.count = max(2, sum(client.nthreads().values()))
             self._executor = client.get_executor(pure=False)
             return
         devices = jax.local_devices()
-        self.count = threads or max(_cores(), len(devices))
+        self.count = threads or max(cores(), len(devices))
         for device in itertools.islice(itertools.cycle(devices), self.count):
             self._devices.put(device)
         if self.count > 1:

@@ -75,7 +75,9 @@ def _looped_solve(a: Array, b: Array) -> Solved:
         norm, first = jnp.sqrt((column * column).sum(0)), m[k, k]
         pivot = jnp.where(first > 0, -norm, norm)
         v = lax.optimization_barrier(column - jnp.where(index == k, pivot, 0.0))
-        w = lax.optimization_barrier((v[:, None] * m).sum(0)) * lax.optimization_barrier(1 / (pivot * (first - pivot)))
+        w = lax.optimization_barrier((v[:, None] * m).sum(0)) * lax.optimization_barrier(
+            1 / (pivot * (first - pivot))
+        )
         return m + v[:, None] * lax.optimization_barrier(w)
 
     m = lax.fori_loop(0, size - 1, reflect, jnp.concatenate([a, b], axis=1))
