@@ -80,9 +80,9 @@ def main() -> None:
         lambda: ss.thresholds(web, "m_T", (0.01, 0.1)),
         _listed,
     )
-    axes = {"supply": np.linspace(2, 8, 8), "m_T": np.linspace(0.01, 0.1, 8)}
+    axes = {"supply": np.linspace(2, 8, 4), "m_T": np.linspace(0.01, 0.1, 4)}
     timed(
-        "12 populations, regime_map of 8 by 8 cells",
+        "12 populations, regime_map of 4 by 4 cells",
         lambda: ss.regime_map(web, axes),
         lambda m: (
             f"{len(np.unique(m.regime))} regimes, {int((~m.resolved).sum())} cells unresolved"

@@ -48,7 +48,9 @@ def _jittered_slopes(equilibrium: Equilibrium, column: int) -> np.ndarray:
     size = _JITTER * (np.arange(_SAMPLES) > 0)[:, None]
     # Parameters only shrink, so that a share of 1 stays a share.
     ps = p * (1 - size * random.uniform(0, 1, (_SAMPLES, len(p))))
-    xs = np.maximum(x, TRACE) * (1 + size * random.uniform(-1, 1, (_SAMPLES, len(x))))
+    xs = x * (1 + size * random.uniform(-1, 1, (_SAMPLES, len(x))))
+    # The trace that stands for zero varies widely, so that its own effects count as noise.
+    xs = np.where(x > 0, xs, TRACE * np.arange(1, _SAMPLES + 1)[:, None])
     jacobian, push = map(np.asarray, _linearised(equations, xs, ps, np.eye(len(p))[column]))
 
     here = equations.present(np.asarray(equilibrium._mask))
@@ -65,8 +67,6 @@ def _jittered_slopes(equilibrium: Equilibrium, column: int) -> np.ndarray:
         # One refinement keeps the error of a large response out of a small one.
         solution += np.linalg.solve(matrix, push - matrix @ solution)
     slopes[:, here] = solution[..., 0] * scale
-    # A variable that is zero and stays so still moves in proportion to its trace.
-    slopes[:, (x == 0) & (np.abs(slopes[0]) < np.sqrt(TRACE))] = 0.0
     return slopes
 
 
