@@ -161,6 +161,7 @@ def boundaries(result: Any, ax: Axes | None = None, *, unstable: bool = False) -
         entries += [(_marker(marker, "white"), words)] * bool(found)
     if gaps := [gap.place for gap in result.unresolved if {x, y} <= set(gap.place)]:
         marks = _marker("x", "black", [gap[x] for gap in gaps], [gap[y] for gap in gaps])
+        marks.set_zorder(8)
         entries.append((ax.add_line(marks), "a curve is unresolved"))
     add_legend(ax, entries, extend=True)
     return ax
