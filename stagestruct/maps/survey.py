@@ -73,6 +73,8 @@ class Survey:
         roots = ground.roots[ground.roots.invaders == 0]
         marks = scrambled(roots.community, roots.flags & ~EDGE)
         self.equilibria = sum_by_point(roots.point, marks, count)
+        foci = ~roots.has(STABLE) & (roots.index > 0)
+        self.foci = sum_by_point(roots.point[foci], marks[foci], count)
         self.stable = roots[roots.has(STABLE)]
         self.has_stable = np.bincount(self.stable.point, minlength=count) > 0
         self.offers = np.zeros(0, int)
@@ -85,7 +87,7 @@ class Survey:
             for step in passes:
                 self._fill(step, starts)
             self._share(stride)
-            starts //= 3
+            starts //= 4
             advance()
         empty = ~self.has_stable & (self.count == 0) & (self.doubt == Doubt.NONE)
         self.doubt[empty] = Doubt.NO_ATTRACTOR
@@ -104,8 +106,10 @@ class Survey:
     def _fill(self, step: Pass, starts: int) -> None:
         points, left, right = step.points, step.left, step.right
         agree = (self.mark[left] == self.mark[right]) & (self.doubt[left] == self.doubt[right])
-        for side in (left, right):
-            agree &= self.equilibria[points] == self.equilibria[side]
+        # Close up, only the equilibria that a cycle can surround say that one may be near.
+        kinds = self.equilibria if starts else self.foci
+        agree &= (kinds[points] == kinds[left]) & (kinds[points] == kinds[right])
+        agree &= self.has_stable[points] | (self.count[left] > 0) | (self.doubt[left] != Doubt.NONE)
         # A small cycle on one side and a large one on the other may overlap in between.
         sizes = self.size[left], self.size[right]
         agree &= np.maximum(*sizes) <= 2.5 * np.minimum(*sizes)

@@ -47,9 +47,15 @@ def tolerance_for(size: np.ndarray) -> np.ndarray:
 
 
 def _turn(
-    chart: Chart, p: np.ndarray, u: np.ndarray, period: np.ndarray, size: np.ndarray, steps: int
+    chart: Chart,
+    p: np.ndarray,
+    u: np.ndarray,
+    period: np.ndarray,
+    core: np.ndarray,
+    size: np.ndarray,
+    steps: int,
 ) -> tuple[Leg, np.ndarray]:
-    """One period from each state, and the derivative of its end: (runs, end, start)."""
+    """One turn from each state, of about that period, and the derivative of its end: (runs, end, start)."""
     m, count = u.shape
     width, _ = kernel_for(chart.equations).shape()
     # A run and its nudged copies must share a batch.
@@ -65,10 +71,9 @@ def _turn(
     starts = u[:, owner] + nudge[:, owner] * (copy == np.arange(1, m + 1)[:, None])
     zero = np.zeros(len(owner))
     tolerance = 0.3 * tolerance_for(size)[owner]
-    no_core = np.zeros(starts.shape, bool)
     legs = run_legs(
-        chart.equations, steps, starts, p[:, owner], zero, period[owner], tolerance, no_core,
-        zero, copy,
+        chart.equations, steps, starts, p[:, owner], zero, 1.4 * period[owner], tolerance,
+        core[:, owner], 0.3 * size[owner], copy,
     )  # fmt: skip
     leg = Leg(*(a[..., lanes[:, 0]] for a in legs))
     return leg, np.moveaxis((legs.u[:, lanes[:, 1:]] - leg.u[..., None]) / nudge.T, 1, 0)
@@ -95,12 +100,13 @@ def close(
         core = out.core[:, active]
         u = np.where(core | ~is_log, out.u[:, active], ABSENT)
         period = out.period[active]
-        leg, monodromy = _turn(chart, p[:, active], u, period, size[active], steps)
+        leg, monodromy = _turn(chart, p[:, active], u, period, core, size[active], steps)
+        period = leg.time
         size[active] = now = amplitude(leg.low, leg.high, core)
         drift = leg.u - u
         miss = np.where(core, drift, 0.0).T
         flow = np.where(core, leg.slope, 0.0).T * period[:, None]
-        fine = (leg.time == period) & np.isfinite(monodromy).all((1, 2)) & flow.any(1)
+        fine = (leg.returned == period) & np.isfinite(monodromy).all((1, 2)) & flow.any(1)
         fine &= np.isfinite(miss + flow).all(1)
         both = (core.T[:, :, None] & core.T[:, None, :]) & fine[:, None, None]
         monodromy = np.where(both, monodromy, 0.0)
@@ -137,7 +143,9 @@ def close(
         step *= reach[:, None]
         stretch = -(delay * (miss + np.einsum("rij,rj->ri", monodromy, step))).sum(1)
 
-        converged = (length < 4e-3 * np.minimum(now, 10)) & (np.abs(stretch) < 2e-3)
+        # Far from a threshold, a rough solve cannot be mistaken for anything else.
+        enough = np.where(largest < 0.8, 1.5e-2, 4e-3)
+        converged = (length < enough * np.minimum(now, 10)) & (np.abs(stretch) < enough)
         neutral = (apart < 1e-4) & (np.abs(largest - 1) < 2e-5) & (now > 0.5 * first_size[active])
         neutral &= now > 0.05
         invaded = (is_log & ~core & (drift > 0)).any(0)

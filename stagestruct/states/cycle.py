@@ -33,7 +33,7 @@ _STATUS = (
     "the orbit is a shorter cycle, traversed more than once",
     "a run from there does not come back to itself",
 )
-_STEPS = 3000
+_STEPS = 10000
 
 
 class Oscillation(Tabular):

@@ -25,8 +25,8 @@ class Leg(NamedTuple):
     low: Any
     high: Any
     integral: Any
-    # How often it crossed the plane through its start, and when it first did so near the start.
-    loops: Any
+    # How far each coordinate moved, up and down together; and when the run first came back.
+    travel: Any
     returned: Any
 
 
@@ -44,13 +44,14 @@ def _leg(
 ) -> Leg:
     """Integrate for `duration`, or until `steps` are used. `h` is 0 where it is not known yet.
 
-    A return is judged in the `core` coordinates. A lane takes the steps of the one `leader` lanes
-    before it, so that the difference between the two is smooth.
+    A return is judged in the `core` coordinates. In the second half of a finite duration it ends
+    the leg. A lane takes the steps of the one `leader` lanes before it, so that the difference
+    between the two is smooth.
     """
     chart = Chart(equations)
     field = partial(evaluate, chart.field, p=p)
     follows = jnp.arange(len(h)) - leader
-    is_log = chart.is_log[:, None]
+    is_log, closing = chart.is_log[:, None], duration < jnp.inf
 
     def step(carry: tuple[Array, Leg]) -> tuple[Array, Leg]:
         count, leg = carry
@@ -64,22 +65,26 @@ def _leg(
         )
         wanted = jnp.minimum(jnp.where(leg.h > 0, leg.h, 0.03 / pace), room.min(0))
         wanted = jnp.minimum(wanted, 1e9 / pace)[follows]
-        left = duration - leg.time
+        end = jnp.where(closing & (leg.returned > 0), leg.returned, duration)
+        left = end - leg.time
         h = jnp.where(left > 0, jnp.minimum(wanted, left), wanted)
         new, error, _ = rosenbrock.step(field, u, slope, jacobian, h)
         slack = jnp.where(is_log, 1 + 1e-2 * jnp.maximum(FLOOR - u, 0), 1.0)
         error = jnp.where(jnp.isfinite(new), jnp.abs(error) / slack, jnp.inf).max(0)
         error = (error / tolerance)[follows]
         taken = (error <= 1) & (left > 0)
-        new = jnp.where(taken, chart.confined(new, jnp), u)
-        dt = jnp.where(taken, h, 0.0)
-
         normal = jnp.where(core, first, 0.0)
         before, after = ((normal * (v - start)).sum(0) for v in (u, new))
-        crossed = (before < 0) & (after >= 0)
+        crossed = taken & (before < 0) & (after >= 0)
         part = before / (before - after)
         miss = jnp.where(core, jnp.abs(u + part * (new - u) - start), 0.0).max(0)
         back = crossed & (miss < radius) & (leg.returned == 0)
+        back &= ~closing | (leg.time + h > duration / 2)
+        returned = jnp.where(back, leg.time + part * h, leg.returned)[follows]
+        # The step is taken again, to end on the return.
+        taken &= ~(closing & (returned != leg.returned))
+        new = jnp.where(taken, chart.confined(new, jnp), u)
+        dt = jnp.where(taken, h, 0.0)
         return count + 1, Leg(
             new,
             jnp.where(
@@ -87,18 +92,23 @@ def _leg(
                 rosenbrock.next_size(h, error),
                 jnp.where(taken | (left <= 0), leg.h, 0.5 * h),
             ),
-            jnp.where(taken & (h >= left), duration, leg.time + dt),
+            jnp.where(taken & (h >= left), end, leg.time + dt),
             first,
             jnp.minimum(leg.low, new),
             jnp.maximum(leg.high, new),
             leg.integral + dt * (u + new) / 2,
-            leg.loops + crossed,
-            jnp.where(back, leg.time + part * dt, leg.returned),
+            leg.travel + jnp.abs(new - u),
+            returned,
         )
 
+    def unfinished(carry: tuple[Array, Leg]) -> Array:
+        count, leg = carry
+        end = jnp.where(closing & (leg.returned > 0), leg.returned, duration)
+        return (count < steps) & (leg.time < end).any()
+
     zero, zeros = jnp.zeros_like(h), jnp.zeros_like(start)
-    begun = jnp.int32(0), Leg(start, h, zero, zeros, start, start, zeros, zero, zero)
-    return lax.while_loop(lambda c: (c[0] < steps) & (c[1].time < duration).any(), step, begun)[1]
+    begun = jnp.int32(0), Leg(start, h, zero, zeros, start, start, zeros, zeros, zero)
+    return lax.while_loop(unfinished, step, begun)[1]
 
 
 # Narrower than other kernels, since a batch waits for its slowest run and few are left at the end.

@@ -39,13 +39,14 @@ def settle(
     """
     runs = _Runs(chart, p, scale, roots, point, u)
     steps, used = _FIRST_LEG, 0
-    while len(runs.active) and used < 6 * patience:
+    while len(runs.active) and used < 12 * patience:
         used += steps
         with np.errstate(all="ignore"):
             runs.advance(steps, patient=used >= patience, budget=patience)
             if merge:
                 runs.merge()
-        steps = min(steps * 3 // 2, _LONGEST_LEG)
+        # Those left by then may need thousands of steps for one turn.
+        steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_LEG)
     runs.fates.detail[runs.active] = Doubt.UNSETTLED
     runs.fates.community[:] = chart.members(runs.fates.core)
     while (runs.twin != runs.twin[runs.twin]).any():
@@ -143,7 +144,8 @@ class _Runs:
             ~self.is_log | (leg.high < self.usual[:, a] - 3 * _RARE)
         )
         steady = np.where(core, alike, fading).all(0) & (core == fates.core[:, a]).all(0)
-        steady &= (leg.loops >= 2) & (amplitude(leg.low, leg.high, core) > 5 * _CAPTURE)
+        size = amplitude(leg.low, leg.high, core)
+        steady &= (np.where(core, leg.travel, 0.0).max(0) > 3.5 * size) & (size > 5 * _CAPTURE)
         self.steady[a] = count = np.where(steady, self.steady[a] + 1, 0)
         pooled = count > 1
         fates.low[:, a] = np.where(pooled, np.minimum(low, leg.low), leg.low)
