@@ -1,0 +1,18 @@
+"""`python -m diamond FOLDER` recomputes the figures of thesis chapter 2."""
+
+from diamond import figures
+from diamond._command import command
+
+main = command(
+    {
+        "2": figures.figure_2,
+        "3": figures.figure_3,
+        "4": figures.figure_4,
+        "5": figures.figure_5,
+        "A2.1.1": figures.figure_A2_1_1,
+        "A2.2.1": figures.figure_A2_2_1,
+    }
+)
+
+if __name__ == "__main__":
+    main()
