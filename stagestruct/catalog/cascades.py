@@ -101,7 +101,8 @@ def cascade_strength(chain: Model | Equilibrium) -> pd.Series:
 def _web(n: int, saturating: bool, supplied: bool) -> Model:
     forcing = "I" if supplied else "x0_fixed"
     params = {forcing: _CHOSEN[forcing], "d": 0.1}
-    bounds, levels = {}, []
+    bounds: dict[str, tuple[float, float]] = {}
+    levels = []
     for i in range(1, n + 1):
         scale = f"k_{i - 1}" if saturating else f"rho_{i}"
         params |= {f"a_{i}": 1.0, f"eps_{i}": 1.0, scale: _CHOSEN[scale.split("_")[0]]}

@@ -17,7 +17,7 @@ from stagestruct.states.responses import responses as signs_of
 _RADIUS = 0.25
 _ABSENT = "#b5b5b5"
 # kind: (colour, line style, text in the legend)
-_ARROWS = {
+_ARROWS: dict[str, tuple[str, Any, str]] = {
     "feeding": ("#333333", "-", "is eaten by"),
     "recycling": ("#a6761d", ":", "is recycled into"),
     "development": ("#009e73", "--", "matures or reproduces into"),
