@@ -4,51 +4,103 @@ Importing this package turns on JAX's 64-bit mode.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from stagestruct import catalog
+from stagestruct.bifurcations.boundaries import Boundaries, boundaries
+from stagestruct.bifurcations.diagram import Diagram, diagram, thresholds
+from stagestruct.bifurcations.nearest import nearest_threshold
+from stagestruct.bifurcations.press import press
+from stagestruct.bifurcations.threshold import Threshold, threshold
 from stagestruct.ecology.consumers import Species, Stage, Structured
 from stagestruct.ecology.feeding import Diet
+from stagestruct.ecology.flows import Detritus, Harvest, Input, Ricker
 from stagestruct.ecology.maturation import maturation_rate
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.ode import ode
 from stagestruct.ecology.resources import Chemostat, Constant, Logistic, NutrientPool
 from stagestruct.ecology.web import web
+from stagestruct.explorer.entry import explore
 from stagestruct.maps.regimes import regime_map
+from stagestruct.maps.sampling import sobol
+from stagestruct.maps.scan import scan
+from stagestruct.maps.store import open_scan
+from stagestruct.numerics.cache import use_compilation_cache
 from stagestruct.states.attractors import attractors
+from stagestruct.states.basins import Basins, basins
 from stagestruct.states.cycle import Cycle, cycle
 from stagestruct.states.drivers import Pulse
 from stagestruct.states.equilibrium import Equilibrium, equilibria, equilibrium
 from stagestruct.states.failure import SolveError, UnresolvedWarning
 from stagestruct.states.invasion import invasion_rate
 from stagestruct.states.irregular import Irregular
+from stagestruct.states.responses import responses
 from stagestruct.states.sensitivity import sensitivity
 from stagestruct.states.simulation import Trajectory, simulate
 
-_LATER = {
-    "ecology.flows": ("Detritus", "Input", "Harvest", "Ricker"),
-    "states.responses": ("responses",),
-    "states.basins": ("basins", "Basins"),
-    "maps.scan": ("scan",),
-    "maps.store": ("open_scan",),
-    "maps.sampling": ("sobol",),
-    "numerics.cache": ("use_compilation_cache",),
-    "bifurcations.threshold": ("threshold", "Threshold"),
-    "bifurcations.diagram": ("thresholds", "diagram", "Diagram"),
-    "bifurcations.boundaries": ("boundaries", "Boundaries"),
-    "bifurcations.nearest": ("nearest_threshold",),
-    "bifurcations.press": ("press",),
-    "explorer.entry": ("explore",),
-}
+if TYPE_CHECKING:
+    from stagestruct import plot
+
+__all__ = [
+    "Basins",
+    "Boundaries",
+    "Chemostat",
+    "Constant",
+    "Cycle",
+    "Detritus",
+    "Diagram",
+    "Diet",
+    "Equilibrium",
+    "Harvest",
+    "Input",
+    "Irregular",
+    "Logistic",
+    "Model",
+    "NutrientPool",
+    "Pulse",
+    "Ricker",
+    "SolveError",
+    "Species",
+    "Stage",
+    "Structured",
+    "Threshold",
+    "Trajectory",
+    "UnresolvedWarning",
+    "attractors",
+    "basins",
+    "boundaries",
+    "catalog",
+    "cycle",
+    "diagram",
+    "equilibria",
+    "equilibrium",
+    "explore",
+    "invasion_rate",
+    "maturation_rate",
+    "nearest_threshold",
+    "ode",
+    "open_scan",
+    "plot",
+    "press",
+    "regime_map",
+    "responses",
+    "scan",
+    "sensitivity",
+    "simulate",
+    "sobol",
+    "threshold",
+    "thresholds",
+    "use_compilation_cache",
+    "web",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plot", "catalog"):
-        return importlib.import_module(f"stagestruct.{name}")
-    for module, names in _LATER.items():
-        if name in names:
-            return getattr(importlib.import_module(f"stagestruct.{module}"), name)
+    # On first use, so that matplotlib is imported only to plot.
+    if name == "plot":
+        return importlib.import_module("stagestruct.plot")
     raise AttributeError(f"module 'stagestruct' has no attribute {name!r}")

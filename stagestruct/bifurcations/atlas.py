@@ -1,5 +1,6 @@
 """Every branch of equilibria along one parameter, with no guess."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,18 @@ def read_range(model: Model, name: str, given: Any) -> tuple[float, float]:
         raise ValueError(f"the range of {name} is {cause}: ({low:g}, {high:g}). Give (low, high).")
     model._check({name: np.linspace(low, high, 33)})
     return low, high
+
+
+def read_plane(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(ranges, Mapping) or len(ranges) != 2:
+        raise ValueError(
+            "a plane takes ranges for two parameters, as in {'x': (0, 1), 'y': (0, 2)}."
+        )
+    spans = {name: read_range(model, name, span) for name, span in ranges.items()}
+    model._check(
+        dict(zip(spans, np.ix_(*(np.linspace(*s, 33) for s in spans.values())), strict=True))
+    )
+    return spans
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagestruct.bifurcations.atlas import Atlas, Gap, read_range
+from stagestruct.bifurcations.atlas import Atlas, Gap, read_plane
 from stagestruct.bifurcations.boundary import Boundary, SpecialPoint, named
 from stagestruct.bifurcations.curves import Plane, setting_on
 from stagestruct.bifurcations.diagram import warn_of
@@ -186,12 +186,7 @@ def boundaries(
             there. A curve is found if it crosses one of them.
     """
     require_model(model, "boundaries")
-    if not isinstance(ranges, Mapping) or len(ranges) != 2:
-        raise ValueError("boundaries takes two parameters, as in {'x': (0, 1), 'y': (0, 2)}.")
-    spans = {name: read_range(model, name, span) for name, span in ranges.items()}
-    model._check(
-        dict(zip(spans, np.ix_(*(np.linspace(*s, 33) for s in spans.values())), strict=True))
-    )
+    spans = read_plane(model, ranges)
     network = _Network(model, spans, require_whole("slices", slices, 3))
     curves, points = network.results()
     gaps = network.gaps

@@ -21,6 +21,13 @@ def as_text(frame: pd.DataFrame, rows: int | None = None) -> str:
     return frame.to_string(float_format=_number, na_rep="", max_rows=rows)
 
 
+def as_html(title: str, frame: pd.DataFrame) -> str:
+    table = frame.to_html(float_format=_number, na_rep="", max_rows=_MOST_ROWS)
+    heading = "<br>".join(map(html.escape, title.splitlines()))
+    # These classes keep MathJax from reading a name with $ in it as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{heading}</b></p>{table}</div>'
+
+
 class Tabular:
     """Shows `_table()`, by default `to_frame()`, under `_title()`."""
 
@@ -47,10 +54,7 @@ class Tabular:
     def _repr_html_(self) -> str | None:
         if not self._is_single():
             return None
-        table = self._table().to_html(float_format=_number, na_rep="", max_rows=_MOST_ROWS)
-        # These classes keep MathJax from reading a name with $ in it as a formula.
-        title = f"<p><b>{html.escape(self._title())}</b></p>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'
+        return as_html(self._title(), self._table())
 
 
 class Results(Tabular, list[_Item]):

@@ -124,6 +124,13 @@ class _Attractors(Results[Attractor]):
         return pd.DataFrame(list(map(describe_attractor, self))).dropna(axis=1, how="all")
 
 
+def distinct_labels(found: list[Attractor]) -> list[str]:
+    words = [f"{label(a.community)} {a.kind}" for a in found]
+    return [
+        w if words.count(w) == 1 else f"{w} {words[: k + 1].count(w)}" for k, w in enumerate(words)
+    ]
+
+
 def in_order(found: list[Attractor]) -> list[Attractor]:
     def key(attractor: Attractor) -> tuple[Any, ...]:
         mask = np.isin(list(attractor.model.populations), attractor.community)

@@ -10,10 +10,9 @@ import pandas as pd
 
 from stagestruct.ecology.limits import as_number, require_whole
 from stagestruct.ecology.model import Model, require_model
-from stagestruct.ecology.names import label
 from stagestruct.ecology.tabular import Tabular
 from stagestruct.numerics.sampling import sobol_points
-from stagestruct.states.attractors import STARTS, Attractor, Landscape, in_order
+from stagestruct.states.attractors import STARTS, Attractor, Landscape, distinct_labels, in_order
 from stagestruct.states.cycle import Cycle
 from stagestruct.states.equilibrium import Equilibrium, as_equilibrium
 from stagestruct.states.failure import warn
@@ -48,11 +47,7 @@ class Basins(Tabular):
     @property
     def labels(self) -> list[str]:
         """A different text for each attractor."""
-        words = [f"{label(a.community)} {a.kind}" for a in self.attractors]
-        return [
-            w if words.count(w) == 1 else f"{w} {words[: k + 1].count(w)}"
-            for k, w in enumerate(words)
-        ]
+        return distinct_labels(self.attractors)
 
     @property
     def shares(self) -> np.ndarray:

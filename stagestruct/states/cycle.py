@@ -21,7 +21,7 @@ from stagestruct.states.chart import ABSENT, Chart
 from stagestruct.states.closing import amplitude
 from stagestruct.states.failure import SolveError, describe
 from stagestruct.states.legs import Leg, run_legs
-from stagestruct.states.profile import Profile, biomass, profile, time_series
+from stagestruct.states.profile import Profile, biomass, profile, summary, time_series
 from stagestruct.states.shooting import SEGMENTS, TIGHT, Orbit
 from stagestruct.states.state import by_name, changed_parameters, community_of, read_state
 
@@ -177,8 +177,8 @@ class Cycle(Oscillation, eqx.Module):
 
     def _quantities(self, p: Array) -> Array:
         equations = self.model._equations
-        orbit = shooting.follow(equations, self._orbit, p)
-        return jnp.append(profile(equations, orbit, p, self.model._totals).mean, orbit.period)
+        orbit = shooting.linearised(equations, self._orbit, p)
+        return jnp.append(summary(equations, (orbit, p, self.model._totals)).mean, orbit.period)
 
 
 def _judge(model: Model, orbit: Orbit, converged: Any, xp: Any) -> tuple[Any, Any]:

@@ -31,7 +31,7 @@ def biomass(equations: Equations, u: Array, core: Array, p: Array) -> Array:
     chart = Chart(equations)
     x = jnp.stack(chart.state(u))
     below = jnp.where(core[:, None], jnp.exp(jnp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
-    x = x.at[equations.dynamic].multiply(below)
+    x = x * (np.eye(len(x))[:, equations.dynamic] @ below)
     x = jnp.stack(jax.vmap(equations.complete, (1, None))(x, p))
     return jnp.where(x < 0, 0.0, x)
 
@@ -47,7 +47,8 @@ def _peak(times: Array, values: Array) -> Array:
     return values[k] - jnp.where(bend < 0, slope**2 / (4 * jnp.where(bend < 0, bend, -1.0)), 0.0)
 
 
-def _profile(equations: Equations, inputs: tuple[Any, ...]) -> Profile:
+def summary(equations: Equations, inputs: tuple[Any, ...]) -> Profile:
+    """`profile`, with forward derivatives only."""
     orbit, p, totals = inputs
     times, u = sample(equations, orbit, p)
     values = totals @ biomass(equations, u.reshape(len(u), -1), orbit.core, p)
@@ -72,7 +73,7 @@ def _profile(equations: Equations, inputs: tuple[Any, ...]) -> Profile:
 
 @partial(jax.jit, static_argnums=0)
 def profile(equations: Equations, orbit: Orbit, p: Array, totals: Array) -> Profile:
-    return reversible(partial(_profile, equations))((orbit, p, totals))
+    return reversible(partial(summary, equations))((orbit, p, totals))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -24,14 +24,14 @@ class Refinable(Protocol):
         """The names of its quantities."""
 
     def _quantities(self, p: Array) -> Array:
-        """Their values, as a differentiable function of the parameters, at the model's own."""
+        """Their values, with first derivatives in the parameters, at the model's own."""
 
     def _require_regular(self) -> None:
         """Raise a `SolveError` if it has no derivative."""
 
 
 @jax.jit
-def _derivatives(result: Refinable, p: Array) -> tuple[Array, Array]:
+def derivatives(result: Refinable, p: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda q: (result._quantities(q),) * 2, has_aux=True)(p)
 
 
@@ -61,7 +61,7 @@ def sensitivity(
     columns = [model._position(name) for name in names]
     result._require_regular()
     p = model._vector
-    slopes, values = map(np.asarray, _derivatives(result, p))
+    slopes, values = map(np.asarray, derivatives(result, p))
     slopes = slopes[:, columns]
     if not np.isfinite(slopes).all():
         name = names[np.flatnonzero(~np.isfinite(slopes).all(0))[0]]

@@ -85,11 +85,11 @@ def shoot(equations: Equations, orbit: Orbit, p: Array, along: Array, tolerance:
         at = [q[i] + sum(z[size + k] * q[(k + 1) * n + i] for k in range(count)) for i in range(n)]
         return chart.field(z[:size], at)
 
-    def linearised(u: Array) -> tuple[Array, Array]:
+    def tangent_field(u: Array) -> tuple[Array, Array]:
         return linearise(moved, jnp.concatenate([u, jnp.zeros((count, lanes))]), wide)
 
     def field(y: Array) -> Array:
-        slope, jacobian = linearised(orbit.nodes + y[:, 0])
+        slope, jacobian = tangent_field(orbit.nodes + y[:, 0])
         direct = jnp.concatenate(
             [slope[:, None], jnp.zeros((size, size, lanes)), jacobian[:, size:]], 1
         )
@@ -200,6 +200,16 @@ def follow(equations: Equations, orbit: Orbit, p: Array) -> Orbit:
 
     orbit = lax.stop_gradient(orbit)
     return unpack(implicit(residual, pack(orbit, jnp), p, orbit), orbit, jnp)
+
+
+def linearised(equations: Equations, orbit: Orbit, p: Array) -> Orbit:
+    """As `follow`, to first order only, and many times faster for all parameters at once."""
+    fixed = lax.stop_gradient(p)
+    shot = shoot(equations, orbit, fixed, jnp.diag(jnp.where(fixed == 0, 1.0, fixed)), TIGHT)
+    jacobian = periodic_system(orbit, shot, orbit, jnp)[1]
+    slopes = -jnp.linalg.solve(jacobian[:, : len(jacobian)], jacobian[:, len(jacobian) :])
+    change = (p - fixed) / jnp.where(fixed == 0, 1.0, fixed)
+    return unpack(pack(orbit, jnp) + slopes @ change, orbit, jnp)
 
 
 @partial(jax.jit, static_argnums=0)

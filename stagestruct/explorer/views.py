@@ -1,0 +1,133 @@
+"""What the explorer shows of one attractor."""
+
+import html
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from stagestruct.ecology.model import Model
+from stagestruct.ecology.tabular import as_html
+from stagestruct.plot.labels import add_legend, plain, with_unit
+from stagestruct.states import floquet, shooting
+from stagestruct.states.attractors import Attractor
+from stagestruct.states.chart import Chart
+from stagestruct.states.cycle import Cycle, run_one
+from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.states.failure import SolveError
+from stagestruct.states.sensitivity import derivatives, sensitivity
+from stagestruct.states.simulation import simulate
+from stagestruct.states.starts import complete_states
+
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
+
+
+def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
+    """A title, and biomass over time."""
+    model = attractor.model
+    if isinstance(attractor, Cycle):
+        turn = attractor.to_frame()
+        return "two periods", pd.concat([turn, turn.set_axis(turn.index + attractor.period)])
+    if isinstance(attractor, Equilibrium):
+        title, factor, duration = (
+            "return after a loss of 5%",
+            0.95,
+            4 / max(attractor.return_rate, 1e-300),
+        )
+        duration = min(duration, 2e3 / np.abs(attractor.eigenvalues).max())
+    else:
+        chart = Chart(model._equations)
+        leg = run_one(model, chart.encode(attractor._x), np.inf, np.ones(chart.size, bool))
+        title, factor, duration = "a stretch of the motion", 1.0, leg.time[0] / 4
+    start = {
+        v: factor * x
+        for v, x in zip(model.variables, attractor._x, strict=True)
+        if v not in model._equations.derived
+    }
+    return title, simulate(
+        model, start, np.linspace(0, duration, 1000), stiff=True, tolerance=1e-7, throw=False
+    ).to_frame()
+
+
+def sensitivities(attractor: Attractor) -> str:
+    """HTML: the elasticities, or why there are none."""
+    if attractor.kind == "irregular":
+        return "<p>An irregular attractor has no exact sensitivities.</p>"
+    try:
+        table = sensitivity(attractor, elasticity=True)  # type: ignore[arg-type]
+    except SolveError as error:
+        return f"<p>{html.escape(str(error))}</p>"
+    return as_html("Elasticities", table.dropna(how="all").round(3) + 0.0)
+
+
+class Details:
+    """The time series and the stage composition. Artists are kept, since making them is slow."""
+
+    def __init__(self, figure: Figure, model: Model) -> None:
+        self.figure = figure
+        self.time = figure.add_axes((0.09, 0.16, 0.52, 0.74))
+        self.stages = figure.add_axes((0.81, 0.16, 0.18, 0.74))
+        self.lines = {
+            name: self.time.plot([], [], c=_COLOURS[k % 7], ls=("-", "--", ":")[k // 7 % 3])[0]
+            for k, name in enumerate(model.variables)
+        }
+        add_legend(self.time, [(line, name) for name, line in self.lines.items()])
+        self.time.set(
+            xlabel=with_unit("time", model.units),
+            ylabel=with_unit("biomass", model.units),
+            yscale="log",
+        )
+        self.time.minorticks_off()
+        self.bars: dict[str, Any] = {}
+        for place, stages in enumerate(model.populations.values()):
+            for stage in stages:
+                self.bars[stage] = self.stages.bar(place, 0, color=self.lines[stage].get_color())[0]
+        self.stages.set_xticks(range(len(model.populations)), map(plain, model.populations))
+        self.stages.set_title("mean, by stage", size="medium")
+
+    def show(self, attractor: Attractor | None) -> None:
+        for axes in (self.time, self.stages):
+            axes.set_visible(attractor is not None)
+        if attractor is None:
+            return
+        title, frame = series(attractor)
+        for name, line in self.lines.items():
+            line.set_data(frame.index, frame[name].where(frame[name] > 0))
+        self.time.set_title(title, size="medium")
+        if (frame > 0).any(axis=None):
+            self.time.relim()
+            self.time.autoscale_view()
+        mean, top = attractor.mean, 0.0
+        for stages in attractor.model.populations.values():
+            below = 0.0
+            for stage in stages:
+                self.bars[stage].set(y=below, height=mean[stage])
+                below += mean[stage]
+            top = max(top, below)
+        self.stages.set_ylim(0, 1.05 * top or 1)
+
+
+def compile_all(model: Model, state: Equilibrium | None) -> None:
+    """Compile what any attractor will need, so that no move of a slider has to."""
+    equations, chart, p = model._equations, Chart(model._equations), model._vector
+    ones = np.ones((len(model.variables), 1))
+    complete_states(equations, None, ones, p[:, None])
+    if state is not None:
+        with suppress(SolveError):
+            sensitivity(state)
+        series(state)
+    # No cycle need exist yet: an orbit of no length takes the same code.
+    nodes, mesh = (
+        chart.encode(ones).repeat(shooting.SEGMENTS, 1),
+        np.full(shooting.SEGMENTS, 1 / shooting.SEGMENTS),
+    )
+    orbit = shooting.Orbit(nodes, mesh, np.float64(1e-30), np.ones(chart.size, bool))
+    stand_in = Cycle(model, orbit, np.int8(0))
+    shooting.shot_of(equations, orbit, p, np.zeros((0, len(p))), shooting.TIGHT, np)
+    if equations.populations:
+        floquet.invader_growth(equations, orbit, p)
+    stand_in._profile()
+    stand_in.to_frame()
+    derivatives(stand_in, p)
