@@ -55,7 +55,9 @@ class Tracker:
                 alike(runs, look) | (holds & (runs.community == look.community))
             )
             seen.append(
-                Sighting(float(value), runs[runs.fate.argmax()[None]]) if stays.all() else None
+                Sighting(float(value), runs[runs.fate.argmax(keepdims=True)])
+                if stays.all()
+                else None
             )
             if in_turn and seen[-1]:
                 fate = seen[-1].fate

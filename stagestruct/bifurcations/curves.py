@@ -90,7 +90,7 @@ class Plane:
         """The vertices, whether a stable state meets each, and the points of codimension two."""
         settings = list(map(setting_on, paths))
         v, found = self.tracer.crossings(paths, lambda z, path: self._tests(z, path, settings).real)
-        stable = ~(v.tests[:-1] > 0).any(0)
+        stable = np.asarray(~(v.tests[:-1] > 0).any(0))
         special = []
         for crossing in found:
             number = int(v.curve[crossing.before])

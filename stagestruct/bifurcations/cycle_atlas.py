@@ -1,6 +1,7 @@
 """Every branch of cycles along one parameter that a Hopf point or a run leads to."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -117,10 +118,18 @@ class CycleAtlas:
             )
             x = branch._biomass[1, -1, : len(self.model.variables)]
             end = trail.vertices[-1]
-            self._add(bracketed(
-                self.model, self.name, "homoclinic", last.value + np.array([-reach, reach]), x,
-                last.orbit.core, any(v.stable for v in recent(trail)), end.found,
-            ))  # fmt: skip
+            self._add(
+                bracketed(
+                    self.model,
+                    self.name,
+                    "homoclinic",
+                    last.value + np.array([-reach, reach]),
+                    x,
+                    last.orbit.core,
+                    any(v.stable for v in recent(trail)),
+                    end.found,
+                )
+            )
         elif trail.ending == Ending.VANISHED:
             rest = cycle_starts.without(self.chart, last.orbit, self.branching.vanished(last.orbit))
             invasions = [t for t in self.thresholds if isinstance(t, CycleThreshold) and t.invader]
@@ -145,7 +154,7 @@ class CycleAtlas:
             self.frontier.append(found)
 
     def _add(self, found: Threshold) -> bool:
-        def same(other: Threshold) -> bool:
+        def same(other: Threshold) -> Any:
             if other.description != found.description:
                 return False
             reach = 1e-7 * self.span + (np.ptp(found.bracket) if found.bracket else 0)

@@ -1,6 +1,7 @@
 """The curves in a plane at which stable cycles and irregular attractors change or vanish."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -183,6 +184,10 @@ def _cycle_curve(
     return halves[1][:0:-1] + halves[0], curve.stalled
 
 
+def _is_far(expected: float, reach: float, seen: Sighting) -> bool:
+    return abs(seen.value - expected) > reach
+
+
 def _crisis_curve(square: _Square, found: BracketedThreshold, atlas: Atlas) -> list[_Vertex]:
     """Brackets on parallel lines, for as long as the attractor that vanishes stays irregular."""
     axis, (witness, sign) = square.names.index(found.parameter), found._witness
@@ -206,9 +211,8 @@ def _crisis_curve(square: _Square, found: BracketedThreshold, atlas: Atlas) -> l
             seen = next(filter(None, tracker.sightings(values, last.fate, in_turn=False)), None)
             if seen is None:
                 break
-            last, lost = tracker.track(
-                seen, sign, lambda s: abs(s.value - expected) > 0.1 * tracker.span
-            )  # noqa: B023
+            far = partial(_is_far, expected, 0.1 * tracker.span)
+            last, lost = tracker.track(seen, sign, far)
             if lost is None:
                 break
             regular = regular + 1 if last.fate.fate[0] == Fate.CYCLE else 0

@@ -67,8 +67,10 @@ def swing(orbit: shooting.Orbit) -> float:
 
 
 class CycleBranching:
-    """`usual` holds the chart's usual coordinates. `known(found)` says that a cycle at a stop lies
-    on a branch followed before, and notes it otherwise."""
+    """`usual` holds the chart's usual coordinates.
+
+    `known(found)` says whether a cycle at a stop lies on a branch followed before, and notes it.
+    """
 
     def __init__(
         self, equations: Equations, line: Line, usual: np.ndarray, known: Callable[[Solution], bool]
@@ -226,7 +228,7 @@ class CycleBranching:
         return None
 
     def _stretches(self, trail: Trail, slope: float) -> bool:
-        """Whether the period is the longest yet, and has of late grown while the parameter stood still."""
+        """Whether the period is the longest yet, and grows while the parameter stands still."""
         logs = np.array([v.tests[PERIOD] for v in trail.vertices])
         late = recent(trail)
         drift = np.ptp([v.found.value for v in late])

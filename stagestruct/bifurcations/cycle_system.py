@@ -117,7 +117,7 @@ def locate(
 
     target, size = z[-2], like.nodes.shape
     nothing = Shot(
-        *xp.zeros((2, *size)), xp.zeros((size[0], *size)), xp.zeros((size[0], 1, size[1]))
+        xp.zeros(size), xp.zeros(size), xp.zeros((size[0], *size)), xp.zeros((size[0], 1, size[1]))
     )
     first = Solution(
         shooting.unpack(z, like, xp), z[-1], 0 * z, nothing, xp.bool_(True), xp.int32(0)

@@ -50,7 +50,7 @@ def whole_state(equations: Equations, x: Any) -> list[Any]:
 
 def conditions(
     equations: Equations, z: list[Array], p: list[Array], setting: Setting, across: Any
-) -> list[Array]:
+) -> list[Any]:
     """The residuals, and then `J v`, for one lane. `z` holds `x`, `v` and `kappa`."""
     size = len(equations.dynamic)
     x = [jnp.where(setting.here[i], z[i], 0.0) + TRACE for i in range(size)]
@@ -120,7 +120,7 @@ def find(
     positive = (row < size) | ((row == 2 * size) & setting.hopf)
     start = z
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         k, z, old, done = state
         residual, jacobian, normal = system(equations, base, along[None], setting, z, across)
         scale = jnp.where(positive & (z > 0), z, 1.0)

@@ -65,7 +65,8 @@ class NearestThreshold(Tabular):
         )
 
     def _title(self) -> str:
-        return f"Nearest threshold (a local optimum): {self.description}, at distance {self.distance:.6g}"
+        met = f"{self.description}, at distance {self.distance:.6g}"
+        return f"Nearest threshold (a local optimum): {met}"
 
 
 class _Surface(NamedTuple):

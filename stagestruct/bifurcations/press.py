@@ -40,7 +40,8 @@ def press(
     ended = [e for e in ray.encounters if e.fatal or equilibrium.stable]
     if ended:
         fates = [
-            f"{'is lost' if e.fatal else 'turns unstable'} at {name}={e.p[position]:.7g} ({e.words})"
+            f"{'is lost' if e.fatal else 'turns unstable'} "
+            f"at {name}={e.p[position]:.7g} ({e.words})"
             for e in ended[:1] + [e for e in ended[1:] if e.fatal]
         ]
         status = (

@@ -225,8 +225,8 @@ class EquilibriumThreshold(Threshold):
     def _refined(self, model: Model) -> Threshold:
         equations, free, p = model._equations, self._free, model._vector
         if not is_traced((self, p)):
-            guess = jax.tree.map(np.asarray, (self._point, self._setting))
-            return located([(model, self.parameter, float(self.value), *guess)])[0]
+            point, setting = jax.tree.map(np.asarray, (self._point, self._setting))
+            return located([(model, self.parameter, float(self.value), point, setting)])[0]
         low, high = model._interval(self.parameter)
         x, point, value, status = _refine(
             equations, self._point, self.value, p, free, self._setting, low, high

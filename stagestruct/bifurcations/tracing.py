@@ -119,7 +119,7 @@ class Tracer:
         return Walker(z[:size], tangent, np.zeros(count), z[size:], np.zeros(count, int))
 
 
-def parameter_terrain(low: float, high: float) -> tuple[float, float]:
+def parameter_terrain(low: Any, high: Any) -> tuple[Any, Any]:
     """The floor and cap of a parameter: steps shorten near 0, where thresholds tend to crowd."""
     return 0.01 * (high - low), 0.25 * (high - low)
 

@@ -22,7 +22,8 @@ def explore(model: Model, ranges: Mapping[str, tuple[float, float]], *, cells: i
     require_model(model, "explore")
     if not (find_spec("ipywidgets") and find_spec("ipympl")):
         raise ImportError(
-            'explore needs ipywidgets and ipympl. In a clone of stagestruct, run pip install ".[notebooks]".'
+            "explore needs ipywidgets and ipympl. In a clone of stagestruct, run "
+            'pip install ".[notebooks]".'
         )
     from stagestruct.explorer.widget import Explorer
 

@@ -13,7 +13,7 @@ from stagestruct.ecology.tabular import as_html
 from stagestruct.plot.labels import add_legend, plain, with_unit
 from stagestruct.states import floquet, shooting
 from stagestruct.states.attractors import Attractor
-from stagestruct.states.chart import Chart
+from stagestruct.states.chart import ABSENT, Chart
 from stagestruct.states.cycle import Cycle, run_one
 from stagestruct.states.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError
@@ -39,8 +39,9 @@ def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
         duration = min(duration, 2e3 / np.abs(attractor.eigenvalues).max())
     else:
         chart = Chart(model._equations)
-        leg = run_one(model, chart.encode(attractor._x), np.inf, np.ones(chart.size, bool))
-        title, factor, duration = "a stretch of the motion", 1.0, leg.time[0] / 4
+        u = chart.encode(attractor._x)
+        leg = run_one(model, u, np.inf, (u > ABSENT)[chart.head])
+        title, factor, duration = "a stretch of the motion", 1.0, leg.time[0] / 10
     start = {
         v: factor * x
         for v, x in zip(model.variables, attractor._x, strict=True)

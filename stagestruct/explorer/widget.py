@@ -42,9 +42,14 @@ def _slider(model: Model, name: str, span: tuple[float, float] | None) -> Any:
     )
     step = (high - low) / _SLIDER_STEPS
     return widgets.FloatSlider(
-        np.clip(value, low, high), min=low, max=high, step=step, description=name, readout_format=".4g",
+        np.clip(value, low, high),
+        min=low,
+        max=high,
+        step=step,
+        description=name,
+        readout_format=".4g",
         continuous_update=False,
-    )  # fmt: skip
+    )
 
 
 class Explorer(widgets.VBox):

@@ -12,7 +12,9 @@ from stagestruct.maps.workers import Workers
 from stagestruct.states.chart import Chart
 from stagestruct.states.fates import Fate, Fates, distinct_oscillations
 from stagestruct.states.newton import EDGE, STABLE
+from stagestruct.states.roots import Roots, spans
 from stagestruct.states.runs import settle
+from stagestruct.states.search import Doubt, Search, doubts
 from stagestruct.states.starts import (
     made_feasible,
     revived,
@@ -20,8 +22,6 @@ from stagestruct.states.starts import (
     starts_near,
     usual_biomass,
 )
-from stagestruct.states.roots import Roots, spans
-from stagestruct.states.search import Doubt, Search, doubts
 
 # Steps after which a run that never repeats counts as an oscillation.
 _PATIENCE = 4000

@@ -27,7 +27,8 @@ _PLAIN = frozenset(
     max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
-    dot_general maybe_set nextafter nonbatchable select_if_vmap unvmap_all unvmap_any unvmap_max""".split()
+    dot_general maybe_set nextafter nonbatchable select_if_vmap unvmap_all unvmap_any
+    unvmap_max""".split()
 )
 
 
@@ -49,12 +50,12 @@ def _is_plain(item: Any) -> bool:
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, as one function where it can be. For a CPU, under `jit` with `OPTIONS`."""
+    """`function(*arguments)`, as one function if it can be. For a CPU, under `OPTIONS`."""
     compiled = jax.jit(function)
     leaves, tree = jax.tree.flatten(compiled(*arguments))
     if _is_plain(compiled.trace(*arguments).jaxpr):
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def reading(arguments: Any, value: Any) -> Any:

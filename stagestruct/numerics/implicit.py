@@ -50,6 +50,7 @@ def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return function(inputs)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        tree: Any
         leaves, tree = jax.tree.flatten(primals[0])
         changes = tree.flatten_up_to(tangents[0])
         varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]

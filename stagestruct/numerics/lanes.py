@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stagestruct.numerics.fusing import OPTIONS, fused
+from stagestruct.numerics.fusing import OPTIONS, fused, reading
 
 # A CPU batch fits the cache; several go into a call, to spread its overhead.
 _CPU_WIDTH, _CPU_BATCHES = 64, 64
@@ -123,10 +123,7 @@ class Kernel:
 
             return jax.tree.map(place, results, batch(k))
 
-        # XLA aborts the process if a fused function never reads an argument, as happens when a
-        # model has no population or uses no parameter. The count is never negative.
-        leaves = [jnp.ravel(a) for a in jax.tree.leaves((shared, arrays))]
-        count = jnp.where(count < 0, sum(a[0].astype(int) for a in leaves if a.size), count)
+        count = reading((shared, arrays), count)
         most = arrays[0].shape[-1]
         shapes = jax.eval_shape(batch, 0)
         empty = jax.tree.map(lambda s: jnp.zeros((*s.shape[:-1], most), s.dtype), shapes)

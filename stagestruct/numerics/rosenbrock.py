@@ -72,8 +72,8 @@ def next_size(h: Array, error: Array) -> Array:
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Array
     y1: Array
     k: Array

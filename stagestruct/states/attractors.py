@@ -72,6 +72,8 @@ class Landscape:
     def _refined(self, fate: Fates) -> Cycle | Irregular | None:
         if found := self._stable_cycle(fate):
             return found
+        if Doubt.NEUTRAL in self.doubts and fate.fate[0] == Fate.CYCLE:
+            return None  # One of a family of neutral cycles.
         irregular, ends = observe(self.model, fate)
         later = self.fates(ends[:, :16], merge=True, patience=_PATIENCE // 4)
         stayed = (later.fate >= Fate.CYCLE) & alike(
@@ -107,8 +109,7 @@ class Landscape:
 def same(a: Attractor, b: Attractor) -> bool:
     if a.kind != b.kind or a.community != b.community or isinstance(a, Irregular):
         return False
-    means = [list(k.mean.values()) for k in (a, b)]
-    return bool(np.allclose(*means, rtol=1e-5, atol=0))
+    return bool(np.allclose(list(a.mean.values()), list(b.mean.values()), rtol=1e-5, atol=0))
 
 
 def describe_attractor(attractor: Attractor) -> dict[str, Any]:

@@ -110,11 +110,11 @@ def _draw(
     varied = [name for name, span in region.items() if np.ndim(span)]
     if not varied:
         raise ValueError("the region fixes every variable: give at least one a range (low, high).")
-    for drawn in count * 4 ** np.arange(6):
+    for drawn in (count * 4**k for k in range(6)):
         x = np.array(
             [np.full(drawn, 0.0 if n in varied else region.get(n, 0.0)) for n in model.variables]
         )
-        for name, u in zip(varied, sobol_points(len(varied), int(drawn), seed), strict=True):
+        for name, u in zip(varied, sobol_points(len(varied), drawn, seed), strict=True):
             low, high = region[name]
             x[model.variables.index(name)] = (
                 low * (high / low) ** u if log else low + (high - low) * u
@@ -153,7 +153,7 @@ def basins(
     spans = _read_region(landscape, region, log)
     x = _draw(landscape, spans, count, log, require_whole("seed", seed, 0))
     # A logarithm cannot start at 0, and a resource does not stay there.
-    empty = (x == 0) & ~model._equations.members.any(0)[:, None]
+    empty = (x == 0) & (model._equations.members.sum(0) == 0)[:, None]
     u = landscape.chart.encode(np.where(empty, 1e-9 * landscape.scale, x))
     with ThreadPoolExecutor() as pool:
         exploring = pool.submit(landscape.explore, STARTS)
@@ -168,8 +168,8 @@ def basins(
     place = {id(attractor): k for k, attractor in enumerate(found)}
 
     reached = np.full(count, -1)
-    for row, attractor in steady.items():
-        reached[(fates.fate == Fate.EQUILIBRIUM) & (fates.detail == row)] = place[id(attractor)]
+    for row, state in steady.items():
+        reached[(fates.fate == Fate.EQUILIBRIUM) & (fates.detail == row)] = place[id(state)]
     # A run that never closed may still lie on a long cycle, so a loose match comes second.
     for exactly in (True, False):
         for attractor, fate in oscillations:

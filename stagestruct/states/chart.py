@@ -17,6 +17,8 @@ from stagestruct.ecology.equations import Equations
 FLOOR = -230.0
 # The logarithm that stands for an absent population.
 ABSENT = -1000.0
+# The same for a long run, in which a population that could invade would climb back from there.
+BANISHED = -1e18
 
 
 class Chart:
@@ -68,7 +70,7 @@ class Chart:
         rates = self.equations.rates(self.state(u), p)
         inverse = {i: 1 / jnp.exp(jnp.maximum(u[i], FLOOR)) for i in set(self.head)}
         relative = [rates[v] * inverse[self.head[i]] for i, v in enumerate(self.equations.dynamic)]
-        growth = {i: sum(relative[j] for j in np.flatnonzero(self.groups[i])) for i in inverse}
+        growth: Any = {i: sum(relative[j] for j in np.flatnonzero(self.groups[i])) for i in inverse}
         return [
             growth[i] if self.is_log[i] else relative[i] - u[i] * growth[self.head[i]]
             for i in range(self.size)

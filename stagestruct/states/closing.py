@@ -72,9 +72,17 @@ def _turn(
     zero = np.zeros(len(owner))
     tolerance = 0.3 * tolerance_for(size)[owner]
     legs = run_legs(
-        chart.equations, steps, starts, p[:, owner], zero, 1.4 * period[owner], tolerance,
-        core[:, owner], 0.3 * size[owner], copy,
-    )  # fmt: skip
+        chart.equations,
+        steps,
+        starts,
+        p[:, owner],
+        zero,
+        1.4 * period[owner],
+        tolerance,
+        core[:, owner],
+        0.3 * size[owner],
+        copy,
+    )
     leg = Leg(*(a[..., lanes[:, 0]] for a in legs))
     return leg, np.moveaxis((legs.u[:, lanes[:, 1:]] - leg.u[..., None]) / nudge.T, 1, 0)
 
@@ -160,11 +168,15 @@ def close(
                 converged | (largest > 30),
             ],
             [
-                Verdict.FAILED, Verdict.MOVED, Verdict.NEUTRAL,
-                np.where(invaded, Verdict.MOVED, Verdict.CYCLE), Verdict.DOUBLED, Verdict.FAILED,
+                Verdict.FAILED,
+                Verdict.MOVED,
+                Verdict.NEUTRAL,
+                np.where(invaded, Verdict.MOVED, Verdict.CYCLE),
+                Verdict.DOUBLED,
+                Verdict.FAILED,
             ],
             -1,
-        )  # fmt: skip
+        )
         # An absent population's shares just follow the run.
         out.u[:, active] = chart.confined(np.where(core, u + step.T, np.where(is_log, u, leg.u)))
         out.period[active] = period * (1 + np.clip(stretch, -0.3, 0.3))

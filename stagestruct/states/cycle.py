@@ -17,7 +17,7 @@ from stagestruct.ecology.model import Model, require_model
 from stagestruct.ecology.names import label
 from stagestruct.ecology.tabular import Tabular
 from stagestruct.states import floquet, shooting
-from stagestruct.states.chart import ABSENT, Chart
+from stagestruct.states.chart import BANISHED, Chart
 from stagestruct.states.closing import amplitude
 from stagestruct.states.failure import SolveError, describe
 from stagestruct.states.legs import Leg, run_legs
@@ -100,7 +100,7 @@ class Cycle(Oscillation, eqx.Module):
 
     @property
     def multipliers(self) -> Any:
-        """Floquet multipliers, largest first: the trivial 1, and those of absent populations too."""
+        """Floquet multipliers, largest first, with the trivial 1 and absent populations'."""
         return self._each(lambda c: c._multipliers(floquet.monodromy))
 
     @property
@@ -222,19 +222,28 @@ def run_one(
     model: Model, u: np.ndarray, durations: Any, core: np.ndarray, radius: Any = 0.0
 ) -> Leg:
     """Accurate legs from one state, a lane for each duration or radius."""
+    u = np.where(core | ~Chart(model._equations).is_log, u, BANISHED)
     durations, radius = np.broadcast_arrays(np.atleast_1d(durations), radius)
     count, zero = len(durations), np.zeros(len(durations))
     starts, p, core = (a[:, None].repeat(count, 1) for a in (u, model._vector, core))
     steps = _STEPS if np.isinf(durations).any() else 2 * _STEPS
     return run_legs(
-        model._equations, steps, starts, p, zero, durations, zero + 1e-6, core, radius, zero.astype(int)
-    )  # fmt: skip
+        model._equations,
+        steps,
+        starts,
+        p,
+        zero,
+        durations,
+        zero + 1e-6,
+        core,
+        radius,
+        zero.astype(int),
+    )
 
 
 def guess_through(model: Model, u: np.ndarray, period: float, core: np.ndarray) -> Orbit:
     """The orbit that a run from `u` makes in the time `period`."""
     chart, times = Chart(model._equations), np.linspace(0, period, 64)
-    u = np.where(core | ~chart.is_log, u, ABSENT)
     guess = shooting.meshed(chart, times, run_one(model, u, times, core).u, core)
     nodes = run_one(model, u, period * (np.cumsum(guess.mesh) - guess.mesh), core).u
     return guess._replace(nodes=np.where(core[:, None], nodes, guess.nodes))
@@ -305,8 +314,8 @@ def cycle(model: Model, near: Any, *, throw: bool = True) -> Cycle:
         found = _from_state(model, x)
     if throw and found._status:
         raise SolveError(
-            f"no cycle of {label(found.community)} near the guess{changed_parameters(model, near)}: "
-            f"{found.status}. attractors(model) lists the stable cycles, and diagram(..., "
-            "cycles=True) follows unstable ones too."
+            f"no cycle of {label(found.community)} near the guess"
+            f"{changed_parameters(model, near)}: {found.status}. attractors(model) lists the "
+            "stable cycles, and diagram(..., cycles=True) follows unstable ones too."
         )
     return found

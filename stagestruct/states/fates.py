@@ -33,9 +33,20 @@ class Fates(Table):
     @classmethod
     def pending(cls, point: np.ndarray, u: np.ndarray) -> "Fates":
         count = len(point)
-        integers = np.zeros((3, count), int)
-        ranges = np.zeros((3, *u.shape))
-        return cls(point, *integers, u.copy(), np.ones(u.shape, bool), *ranges, np.zeros(count))
+        fate, detail, community = np.zeros((3, count), int)
+        low, high, mean = np.zeros((3, *u.shape))
+        return cls(
+            point,
+            fate,
+            detail,
+            community,
+            u.copy(),
+            np.ones(u.shape, bool),
+            low,
+            high,
+            mean,
+            np.zeros(count),
+        )
 
 
 def alike(a: Fates, b: Fates) -> np.ndarray:

@@ -123,12 +123,22 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
         if cues.stops is not None:
             controller = diffrax.ClipStepSizeController(controller, step_ts=cues.stops)
         solution = diffrax.diffeqsolve(
-            term, solver, t0, t1, lax.stop_gradient(1e-9 * (t1 - t0)), u, args=alive,
+            term,
+            solver,
+            t0,
+            t1,
+            lax.stop_gradient(1e-9 * (t1 - t0)),
+            u,
+            args=alive,
             saveat=diffrax.SaveAt(ts=jnp.clip(times, t0, t1), t1=True),
-            stepsize_controller=controller, adjoint=diffrax.ForwardMode(),
-            max_steps=_MOST_STEPS[stiff], throw=False,
-            event=diffrax.Event(lambda t, y, args, **_: ~(jnp.abs(run.decode(y, args)).max() < 1e150)),
-        )  # fmt: skip
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=_MOST_STEPS[stiff],
+            throw=False,
+            event=diffrax.Event(
+                lambda t, y, args, **_: ~(jnp.abs(run.decode(y, args)).max() < 1e150)
+            ),
+        )
         assert solution.ys is not None and solution.ts is not None
         x = jax.vmap(run.decode, (0, None))(solution.ys[:-1], alive)
         saved = jnp.where((times >= t0)[:, None], x, saved)

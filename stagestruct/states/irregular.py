@@ -8,7 +8,7 @@ import numpy as np
 
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.names import label
-from stagestruct.states.chart import ABSENT, Chart
+from stagestruct.states.chart import BANISHED, Chart
 from stagestruct.states.closing import amplitude, tolerance_for
 from stagestruct.states.cycle import Oscillation
 from stagestruct.states.fates import Fates
@@ -71,7 +71,7 @@ def observe(model: Model, fate: Fates) -> tuple[Irregular, np.ndarray]:
     def run(u: np.ndarray, h: np.ndarray, steps: int, duration: np.ndarray) -> Any:
         return run_legs(equations, steps, u, p, h, duration, tolerance, u > np.inf, zero, follows)
 
-    u = np.where(core | ~chart.is_log[:, None], fate.u, 2 * ABSENT).repeat(lanes, 1)
+    u = np.where(core | ~chart.is_log[:, None], fate.u, BANISHED).repeat(lanes, 1)
     pace = run(u, zero, 1000, zero + np.inf).time[0] / 1000
     # The runs start at different times along the attractor, each with a close companion.
     leg = run(u, zero, 4000, pace * 2000 * np.linspace(0.01, 1, _RUNS).repeat(2))

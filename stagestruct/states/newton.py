@@ -174,7 +174,7 @@ def classify(equations: Equations, root: Iterate, p: Array, here: Array) -> tupl
 
 
 def find_root(
-    equations: Equations, iterations: Array, x: Array, p: Array, community: Array
+    equations: Equations, iterations: Any, x: Array, p: Array, community: Array
 ) -> tuple[Array, Array, Array]:
     here = present(equations, community)
     root = iterate(equations, x, p, here, iterations)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stagestruct.numerics.sampling import sobol_points
-from stagestruct.states.chart import ABSENT, FLOOR, Chart
+from stagestruct.states.chart import ABSENT, BANISHED, FLOOR, Chart
 from stagestruct.states.closing import Verdict, amplitude, close, tolerance_for
 from stagestruct.states.fates import Fate, Fates, representatives
 from stagestruct.states.legs import Leg, run_legs
@@ -65,7 +65,7 @@ class _Runs:
         self.is_log = chart.is_log[:, None]
         # An absent population stays absent.
         self.alive = (u > ABSENT)[chart.head] | ~np.isin(chart.head, chart.heads)[:, None]
-        self.fates = Fates.pending(point, u)
+        self.fates = Fates.pending(point, np.where(self.alive | ~self.is_log, u, BANISHED))
         self.active = np.arange(len(point))
         self.h, self.size = np.zeros(len(point)), np.ones(len(point))
         # How near a return must be, as a share of the amplitude; and the evidence of irregularity.
@@ -86,7 +86,7 @@ class _Runs:
         now = ((leg.high > self.usual[:, a] - _RARE) & self.alive[:, a])[self.chart.head]
         self._weigh(leg, start, now)
         self.h[a], self.size[a] = leg.h, amplitude(leg.low, leg.high, now)
-        fates.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, leg.u, 2 * ABSENT)
+        fates.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, leg.u, BANISHED)
         fates.core[:, a] = now
 
         over = np.zeros(len(fates), bool)
@@ -190,7 +190,7 @@ class _Runs:
             verdict[lasting] = Verdict.CYCLE
 
             moved = (verdict == Verdict.CYCLE) | (verdict == Verdict.MOVED)
-            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, 2 * ABSENT)
+            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, BANISHED)
             rare = np.where(invaders, self.usual[:, runs] - _RARE / 2, rare)
             reached = np.where(closed.core | ~self.is_log, closed.u, rare)
             fates.u[:, runs[moved]], self.h[runs[moved]] = reached[:, moved], 0.0

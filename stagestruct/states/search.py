@@ -87,7 +87,10 @@ class Search:
                 # A large web that is unbounded lacks a root in most communities.
                 starts = max(8, min(starts, 2**14 * len(points) // len(point)))
                 x = np.hstack([self._sized(starts // 2, attempt), self._wide(starts // 2, attempt)])
-                roots, new = roots.merged(self._from_starts(p, point, community, x, WIDE))
+                found = self._from_starts(p, point, community, x, WIDE)
+                if attempt == 1:
+                    found = Roots.join(found, self._barely_invaded(p, roots, point, community))
+                roots, new = roots.merged(found)
             else:
                 new = roots[np.isin(roots.point, point)]
             roots = self._assembled(p, roots, new, thorough)
@@ -134,6 +137,22 @@ class Search:
             # On a line of equilibria, every start leads to another one.
             new = new[~new.has(SINGULAR)]
         return roots
+
+    def _barely_invaded(
+        self, p: np.ndarray, roots: Roots, point: np.ndarray, community: np.ndarray
+    ) -> Roots:
+        """Roots of these communities next to those that lack one member.
+
+        Where an invasion lies close to a fold, only a start of nearly the right rarity gets there.
+        """
+        rows, owner = roots.rows_at(point)
+        missing = roots.community[rows] ^ community[owner]
+        near = (np.bitwise_count(missing) == 1) & (missing & community[owner] != 0)
+        x, where, who = roots.x[:, rows[near]], point[owner[near]], community[owner[near]]
+        levels = [np.where(x > 0, x, f * self.scale[:, None]) for f in np.geomspace(1e-7, 0.3, 14)]
+        return solve(
+            self.equations, p, Guesses.join(*(Guesses(where, who, y) for y in levels)), SIZED
+        )
 
     def _all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.repeat(points, len(self.communities)), np.tile(self.communities, len(points))

@@ -49,13 +49,26 @@ def _solve(
     field: Callable[[Array], Array], start: Array, tolerance: Any, samples: int = 0
 ) -> Array:
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: field(y)), diffrax.Dopri8(), 0.0, 1.0, None, start,
-        saveat=diffrax.SaveAt(ts=np.linspace(0, 1, samples + 1)) if samples else diffrax.SaveAt(t1=True),
+        diffrax.ODETerm(lambda t, y, args: field(y)),
+        diffrax.Dopri8(),
+        0.0,
+        1.0,
+        None,
+        start,
+        saveat=diffrax.SaveAt(ts=jnp.linspace(0, 1, samples + 1))
+        if samples
+        else diffrax.SaveAt(t1=True),
         stepsize_controller=diffrax.PIDController(
-            rtol=tolerance / 10, atol=tolerance, dtmin=1e-12, force_dtmin=False, norm=lambda e: jnp.abs(e).max()
+            rtol=tolerance / 10,
+            atol=tolerance,
+            dtmin=1e-12,
+            force_dtmin=False,
+            norm=lambda e: jnp.abs(e).max(),
         ),
-        adjoint=diffrax.ForwardMode(), max_steps=_MOST_STEPS, throw=False,
-    )  # fmt: skip
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MOST_STEPS,
+        throw=False,
+    )
     assert solution.ys is not None
     ys = jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
     return ys if samples else ys[0]

@@ -1,0 +1,91 @@
+"""The numerics written by hand, against the library's way: `python benchmarks/kernels.py`."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import seconds
+
+import diamond
+from stagestruct.numerics import linear, stability
+from stagestruct.numerics.fusing import OPTIONS
+from stagestruct.numerics.lanes import Kernel
+from stagestruct.states.chart import Chart
+from stagestruct.states.legs import _leg, run_legs
+
+_LANES = 4096
+
+
+def _compare(what: str, ours: Any, library: str, theirs: Any) -> None:
+    times = [seconds(lambda f=f: jax.block_until_ready(f()), 6) for f in (ours, theirs)]
+    print(f"{what}: {times[1] / times[0]:.1f} times faster than {library}")
+
+
+def matrices() -> None:
+    a = np.random.default_rng(0).normal(size=(_LANES, 5, 5)) - 2 * np.eye(5)
+    lanes = np.ascontiguousarray(np.moveaxis(a, 0, -1))
+    solve = Kernel(lambda _, __, a: linear.solve(a, a[:, :1]).x)
+    library = jax.jit(lambda a: jnp.linalg.solve(a, a[..., :1]))
+    _compare(
+        "Linear solves of size 5",
+        lambda: solve(0, None, lanes),
+        "jnp.linalg.solve",
+        lambda: library(a),
+    )
+    verdict = Kernel(lambda _, __, a: stability.verdict(a, jnp.ones(a.shape[-1], bool)))
+    eigenvalues = jax.jit(jnp.linalg.eigvals)
+    _compare(
+        "Stability", lambda: verdict(0, None, lanes), "jnp.linalg.eigvals", lambda: eigenvalues(a)
+    )
+
+
+def runs() -> None:
+    model, count = diamond.stage_structured(q_C=0.1), 64
+    equations, chart = model._equations, Chart(model._equations)
+    u = chart.encode(10 ** np.random.default_rng(0).uniform(-3, -1, (5, count)))
+    zero = np.zeros(count)
+    lanes = (
+        u,
+        model._vector[:, None] + zero,
+        zero,
+        zero + 2000,
+        zero + 1e-6,
+        u > np.inf,
+        zero,
+        zero.astype(int),
+    )
+
+    def one(start: jax.Array) -> Any:
+        term: Any = diffrax.ODETerm(lambda t, y, _: jnp.stack(chart.field(y, model._vector)))
+        controller = diffrax.PIDController(rtol=0.0, atol=1e-6)
+        return diffrax.diffeqsolve(
+            term,
+            diffrax.Tsit5(),
+            0,
+            2000,
+            None,
+            start,
+            stepsize_controller=controller,
+            max_steps=10**6,
+        ).ys
+
+    def ours() -> Any:
+        return run_legs(equations, 10**6, *lanes)
+
+    library = jax.jit(jax.vmap(one))
+    _compare("Runs of 2,000 days", ours, "vmap of diffrax's Tsit5", lambda: library(u.T))
+    unfused = jax.jit(_leg, static_argnums=0, compiler_options=OPTIONS)
+    _compare(
+        "The same", ours, "the same kernel, not fused", lambda: unfused(equations, 10**6, *lanes)
+    )
+
+
+def main() -> None:
+    matrices()
+    runs()
+
+
+if __name__ == "__main__":
+    main()

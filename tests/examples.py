@@ -1,0 +1,109 @@
+"""Models and helpers that several test files share, so that each model compiles once."""
+
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import diamond
+import pentagon
+import stagestruct as ss
+
+STUDIES = {
+    "diamond.stage_structured()": diamond.stage_structured,
+    "diamond.stage_structured(niche='inclusive')": lambda: diamond.stage_structured("inclusive"),
+    "diamond.stage_structured(closed=True)": lambda: diamond.stage_structured(closed=True),
+    "pentagon.web(response='type2')": pentagon.web,
+    "pentagon.web(response='type3')": lambda: pentagon.web("type3"),
+}
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "data" / name).read_text())
+
+
+def model_of(case):
+    return STUDIES[case["model"]]().replace(**case["params"])
+
+
+def case_id(case):
+    return f"{case['model']}{case['params']}".replace(" ", "")
+
+
+def rescaled_diamond(biomass, rate, **params):
+    """The diamond in other units: biomasses and rates multiplied by these factors."""
+    p = dict(diamond.stage_structured(**params).params)
+    p["R_max"] *= biomass
+    for name in p:
+        if name.startswith("a_"):
+            p[name] *= rate / biomass
+        elif name in ("l", "T") or name.startswith("m_"):
+            p[name] *= rate
+    return diamond.stage_structured(**p)
+
+
+def difference(function, at, step=1e-4):
+    """The derivative by central differences of fourth order."""
+    h = step * (abs(at) or 1.0)
+    values = [np.asarray(function(at + k * h)) for k in (-2, -1, 1, 2)]
+    return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * h)
+
+
+def only(items, **wanted):
+    (item,) = [i for i in items if all(getattr(i, k) == v for k, v in wanted.items())]
+    return item
+
+
+def pp2():
+    """AUTO-07p's demo of that name."""
+
+    def rates(y, p):
+        harvest = p.q * (1 - jnp.exp(-5 * y.x))
+        return {"x": 3 * y.x * (1 - y.x) - y.x * y.y - harvest, "y": -y.y + 3 * y.x * y.y}
+
+    return ss.ode(rates, ["x", "y"], {"q": 0.5})
+
+
+def pp3():
+    """AUTO-07p's demo of that name."""
+
+    def rates(y, p):
+        return {
+            "x": y.x * (1 - y.x) - 4 * y.x * y.y,
+            "y": -y.y / 4 + 4 * y.x * y.y - 3 * y.y * y.z - p.q * (1 - jnp.exp(-5 * y.y)),
+            "z": -y.z / 2 + 3 * y.y * y.z,
+        }
+
+    return ss.ode(rates, ["x", "y", "z"], {"q": 0.1})
+
+
+def bazykin(**params):
+    """With d = 0 this is Rosenzweig and MacArthur's model; with c = 0 too, Lotka and Volterra's."""
+
+    def rates(y, p):
+        eaten = y.x * y.y / (1 + p.a * y.x)
+        return {"x": y.x - eaten - p.c * y.x**2, "y": -y.y + eaten - p.d * y.y**2}
+
+    return ss.ode(rates, ["x", "y"], {"a": 0.3, "d": 0.0, "c": 0.01} | params)
+
+
+def competitors(**params):
+    """Two Lotka-Volterra competitors."""
+
+    def rates(y, p):
+        return {"x": p.r * y.x * (1 - y.x - p.a * y.y), "y": y.y * (1 - y.y - p.b * y.x)}
+
+    return ss.ode(rates, ["x", "y"], {"r": 1.0, "a": 2.0, "b": 2.0} | params)
+
+
+def bautin(**params):
+    """The normal form r' = r (mu + a r^2 + b r^4), turning at the rate w round (5, 5)."""
+
+    def rates(y, p):
+        u, v = y.x - 5, y.y - 5
+        square = u**2 + v**2
+        growth = p.mu + p.a * square + p.b * square**2
+        return {"x": growth * u - p.w * v, "y": growth * v + p.w * u}
+
+    return ss.ode(rates, ["x", "y"], {"mu": 0.0, "a": -1.0, "b": -1.0, "w": 2.0} | params)

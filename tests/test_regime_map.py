@@ -1,0 +1,104 @@
+from collections import Counter
+
+import brute_force
+import numpy as np
+import pytest
+import xarray as xr
+from examples import bazykin, competitors, rescaled_diamond
+
+import diamond
+import stagestruct as ss
+
+AXES = {"R_max": np.linspace(0, 0.4, 41), "q_C": np.linspace(0, 0.6, 37)}
+
+
+@pytest.fixture(scope="module")
+def plane():
+    return ss.regime_map(diamond.stage_structured(), AXES)
+
+
+def at(result, **place):
+    counts = result.attractors.sel(place, method="nearest").to_series()
+    return counts[counts > 0].to_dict()
+
+
+def test_the_layout_of_a_map(plane, tmp_path):
+    assert plane.attractors.dims == ("R_max", "q_C", "community", "kind")
+    assert list(plane.community.values) == ["none", "P1", "P1+C", "P2+C", "P1+P2+C"]
+    assert plane.resolved.all()
+    code = plane.regime.sel(R_max=0.3, q_C=0.1, method="nearest")
+    assert plane.legend.sel(code=code).item() == "P1 or P1+P2+C (oscillating)"
+    plane.to_netcdf(tmp_path / "map.nc")
+    assert xr.load_dataset(tmp_path / "map.nc").identical(plane)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cell_agrees_with_the_brute_force(plane, seed):
+    random = np.random.default_rng(seed)
+    place = {"R_max": AXES["R_max"][random.integers(22, 41)], "q_C": random.choice(AXES["q_C"])}
+    assert at(plane, **place) == brute_force.attractors(brute_force.DIAMOND, place, 16, random)
+
+
+def test_a_cell_is_the_same_alone_as_in_a_batch(plane):
+    random = np.random.default_rng(0)
+    for _ in range(25):
+        place = {name: random.choice(values) for name, values in AXES.items()}
+        alone = ss.attractors(diamond.stage_structured(**place))
+        kinds = [
+            ("+".join(a.community) or "none", a.kind.replace("cycle", "oscillation")) for a in alone
+        ]
+        assert at(plane, **place) == Counter(kinds)
+
+
+def test_threads_and_tiles_change_nothing(plane):
+    assert ss.regime_map(diamond.stage_structured(), AXES, threads=1, tile_size=97).identical(plane)
+
+
+def test_units_change_no_regime(plane):
+    axes = {"R_max": AXES["R_max"][::4] * 1e6, "q_C": AXES["q_C"][::6]}
+    scaled = ss.regime_map(rescaled_diamond(1e6, 365), axes)
+    assert (scaled.attractors.values == plane.attractors.values[::4, ::6]).all()
+
+
+def test_cells_exactly_on_thresholds_do_not_raise():
+    result = ss.regime_map(diamond.stage_structured(), {"R_max": [0, 0.005, 0.115], "q_C": [0.5]})
+    assert [result.legend.values[code] for code in result.regime.values[:, 0]] == [
+        "none",
+        "none",
+        "P1",
+    ]
+    assert "P1+P2+C" in result.community
+
+
+def test_predator_and_prey_oscillate_where_the_closed_form_says():
+    a, c = np.linspace(0.05, 0.93, 45), np.linspace(0.05, 0.9, 35)
+    result = ss.regime_map(bazykin(), {"a": a, "c": c})
+    a, prey, capacity = a[:, None], 1 / (1 - a[:, None]), 1 / c
+    cycles = capacity > 2 * prey + 1 / a
+    clear = (np.abs(capacity / prey - 1) > 1e-9) & (np.abs(capacity - 2 * prey - 1 / a) > 1e-9)
+    both = result.attractors.sel(community="x+y")
+    assert (both.sel(kind="oscillation").values == cycles)[clear].all()
+    assert (both.sel(kind="equilibrium").values == ((capacity > prey) & ~cycles))[clear].all()
+
+
+def test_a_degenerate_cell_is_marked_and_counted():
+    with pytest.warns(ss.UnresolvedWarning, match="1 of 2 parameter sets are unresolved"):
+        result = ss.regime_map(competitors(b=1), {"a": [0.5, 1]})
+    assert list(result.resolved) == [True, False]
+    assert result.regime[1] == -1
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ({"Rmax": [0, 1]}, "Did you mean 'R_max'"),
+        ({"R_max": []}, "empty"),
+        ({"R_max": [0.6, 0]}, "must rise"),
+        ({"R_max": [0, np.nan]}, "finite"),
+        ({"q_C": [0, 1.5]}, r"q_C must lie in \[0, 1\]"),
+        ({name: np.linspace(0.1, 0.9, 10**5) for name in ("R_max", "q_C")}, "GB.*limit"),
+    ],
+)
+def test_bad_axes_are_refused(axes, message):
+    with pytest.raises(ValueError, match=message):
+        ss.regime_map(diamond.stage_structured(), axes)
