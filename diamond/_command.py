@@ -79,5 +79,7 @@ def _write_result(folder: Path, stem: str, result: Any) -> dict[str, Any]:
         tables = {stem: result.to_frame(), f"{stem}-{part}": getattr(result, part).to_frame()}
         facts = {"params": dict(result.model.params), "unresolved": [*map(str, result.unresolved)]}
     for name, table in tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False)
+        # A file with no header at all is no table to most readers.
+        headed = table if table.columns.size else pd.DataFrame(columns=["kind"])
+        headed.to_csv(folder / f"{name}.csv", index=False)
     return {f"{name}.csv": facts for name in tables}

@@ -6,6 +6,7 @@ few cells and no branch of cycles is followed.
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -43,9 +44,9 @@ def figure_3(coarse: bool = False) -> Drawn:
 
 
 def figure_4(coarse: bool = False) -> Drawn:
-    """Biomass along the diet shift, at four levels of enrichment."""
+    """Equilibria along the diet shift, at four levels of enrichment."""
     models = {f"R_max={R}": stage_structured(R_max=R) for R in (0.25, 0.3, 0.35, 0.45)}
-    diagrams = {k: ss.diagram(m, "q_C", (0, 1), cycles=not coarse) for k, m in models.items()}
+    diagrams = {k: ss.diagram(m, "q_C", (0, 1)) for k, m in models.items()}
     return panels(diagrams, _ROWS), diagrams
 
 
@@ -70,14 +71,15 @@ def plane(model: ss.Model, coarse: bool = False) -> Drawn:
     cells = 9 if coarse else 129
     regimes = ss.regime_map(model, {name: np.linspace(*r, cells) for name, r in ranges.items()})
     lines = ss.boundaries(model, ranges)
-    ax = ss.plot.boundaries(lines, ss.plot.regime_map(regimes))
-    names = {invasion: name for name, invasion in INVASIONS.items()}
-    words = {c.description: names.get((c.invader, c.community)) for c in lines.curves}
+    figure, ax = plt.subplots(figsize=(10, 5.6), layout="constrained")
+    ss.plot.boundaries(lines, ss.plot.regime_map(regimes, ax))
+    words = {c.description: INVASIONS.get((c.invader, c.community)) for c in lines.curves}
     for fold in (c for c in lines.curves if (c.kind, c.community) == ("fold", COEXISTENCE)):
         # The thesis draws Co also where the equilibrium is unstable.
         ax.plot(*(fold[name] for name in ranges), "--", color="#0044CC", linewidth=0.9)
         words[fold.description] = "Co where lowest; dashed if unstable"
-    for text in ax.get_legend().get_texts():
+    legend = ax.get_legend()
+    for text in legend.get_texts() if legend else ():
         if name := words.get(text.get_text().partition("  ")[2]):
             text.set_text(f"{text.get_text()} ({name})")
-    return ax.figure, {"map": regimes, "boundaries": lines}
+    return figure, {"map": regimes, "boundaries": lines}

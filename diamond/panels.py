@@ -25,11 +25,10 @@ def panels(diagrams: Mapping[str, ss.Diagram], variables: Sequence[str]) -> Figu
         full = [b for b in diagram.branches if (b.kind, b.community) == ("equilibrium", everyone)]
         for ax, name in zip(column, variables, strict=True):
             legend = ss.plot.diagram(diagram, ax, variable=name, unstable=False).get_legend()
-            keys |= {
-                text.get_text(): handle
-                for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
-            }
-            legend.remove()
+            if legend:
+                words = [text.get_text() for text in legend.get_texts()]
+                keys |= zip(words, legend.legend_handles, strict=True)
+                legend.remove()
             for branch in (b for b in full if not b.stable.all()):
                 # Where it is stable, the solid line covers this one.
                 (dashed,) = ax.plot(branch.values, branch[name], "--", c="0.4", lw=0.9, zorder=1)

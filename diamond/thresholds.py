@@ -5,12 +5,12 @@ from __future__ import annotations
 import stagestruct as ss
 
 COEXISTENCE = ("P1", "P2", "C")
-# name: (invader, residents). P1 is lost from coexistence just where it stops invading P2+C.
-INVASIONS = {
-    "I_P1": ("P1", ()),
-    "I_C": ("C", ("P1",)),
-    "I_P2": ("P2", ("P1", "C")),
-    "E_P1": ("P1", ("P2", "C")),
+# By invader and residents. P1 is lost from coexistence just where it stops invading P2+C.
+INVASIONS: dict[tuple[str | None, tuple[str, ...]], str] = {
+    ("P1", ()): "I_P1",
+    ("C", ("P1",)): "I_C",
+    ("P2", ("P1", "C")): "I_P2",
+    ("P1", ("P2", "C")): "E_P1",
 }
 
 
@@ -29,10 +29,9 @@ def named_thresholds(model: ss.Model, up_to: float = 0.6) -> dict[str, ss.Thresh
     """
     if not isinstance(model, ss.Model) or set(model.populations) != set(COEXISTENCE):
         raise TypeError("named_thresholds takes a diamond, such as diamond.stage_structured().")
-    names = {invasion: name for name, invasion in INVASIONS.items()}
     named: dict[str, ss.Threshold] = {}
     for found in ss.thresholds(model, enrichment(model), (0, up_to)):
-        if name := names.get((found.invader, found.community)):
+        if name := INVASIONS.get((found.invader, found.community)):
             named.setdefault(name, found)
         # A branch of coexistence can begin only in a fold or an invasion, which lie lowest.
         if {found.invader, *found.community} >= set(COEXISTENCE):

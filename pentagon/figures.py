@@ -33,8 +33,9 @@ def figure_1(coarse: bool = False) -> Drawn:
         for ax, (low, high) in zip(row, pairwise(ends), strict=True):
             (state,) = (e for e in ss.equilibria(model.replace(R_tot=(low + high) / 2)) if e.stable)
             ss.plot.web(state, ax, responses="R_tot").set(title=f"R_tot from {low:.3g}", ylabel="")
-            ax.get_legend().set_visible(ax is axes[0, -1])
-            facts = {"sequence": title, "from": low, "community": "+".join(state.community)}
+            plt.setp(ax.get_legend(), visible=ax is axes[0, -1])
+            community = "+".join(state.community) or "none"
+            facts = {"sequence": title, "from": low, "community": community}
             rows.append(facts | ss.responses(state, "R_tot").to_dict())
         row[0].set_ylabel(f"{title}: trophic level")
     return figure, {"responses": pd.DataFrame(rows)}

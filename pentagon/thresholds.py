@@ -21,5 +21,5 @@ def named_thresholds(model: ss.Model, up_to: float = 20.0) -> dict[str, ss.Thres
     invasions = [t for t in ss.thresholds(model, "R_tot", (0, up_to)) if t.kind == "invasion"]
     named: dict[str, ss.Threshold] = {}
     while following := [t for t in invasions if set(t.community) == set(named)]:
-        named[following[0].invader] = following[0]
+        named[str(following[0].invader)] = following[0]
     return named

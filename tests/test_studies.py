@@ -163,7 +163,7 @@ def test_the_pentagons_figures_along_enrichment(tmp_path):
 
     assert thresholds("3-magnified", "hopf") == pytest.approx([0.6230072356])
     assert thresholds("5-m_TC=0.14", "fold") == pytest.approx([7.7671653236, 8.6440945919])
-    assert thresholds("A3.3.1-h_PSC=0", "fold") == []
+    assert pd.read_csv(tmp_path / "figure-A3.3.1-h_PSC=0-thresholds.csv").empty
     # The rules of Wollrab, Diehl and de Roos (2012) for chains, and for a loop of odd and even.
     signs = pd.read_csv(tmp_path / "figure-1-responses.csv", index_col="community")
     signs = signs[["R", "PS", "PL", "C", "TC"]]
