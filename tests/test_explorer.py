@@ -58,7 +58,8 @@ def test_without_the_extra_it_says_what_to_install(monkeypatch):
 @pytest.fixture
 def lab(tmp_path):
     """The address of a notebook with an explorer, in a JupyterLab on loopback."""
-    code = f"import diamond, stagestruct as ss\nss.explore(diamond.stage_structured(), {RANGES}, cells=17)"
+    code = "import diamond, stagestruct as ss\n"
+    code += f"ss.explore(diamond.stage_structured(), {RANGES}, cells=17)"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
     nbformat.write(notebook, tmp_path / "explore.ipynb")
@@ -102,7 +103,8 @@ def browser(tmp_path):
     assert all(paths), "this test needs chromium and chromedriver (Debian: chromium-driver)"
     options = webdriver.ChromeOptions()
     options.binary_location = paths[0]
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
     for flag in [*flags.split(), "window-size=1500,1900", f"user-data-dir={tmp_path / 'profile'}"]:
         options.add_argument(f"--{flag}")
     if hasattr(os, "geteuid") and os.geteuid() == 0:
@@ -113,12 +115,17 @@ def browser(tmp_path):
 
 def test_a_browser_shows_the_attractors_after_a_slider_and_a_click(lab, browser, tmp_path):
     def wait(condition):
-        return WebDriverWait(browser, 600).until(lambda _: condition())
+        def met(_):
+            assert "Traceback" not in (page := browser.find_element("tag name", "body").text), page
+            return condition()
+
+        return WebDriverWait(browser, 300).until(met)
 
     def shown():
         script = """const t = document.querySelector('.stagestruct-attractors');
             return t && t.querySelector('b') && [t.querySelector('b').innerText,
-                [...t.querySelectorAll('tr')].map(r => [...r.cells].map(c => c.innerText).join(',')).join('\\n')]"""
+                [...t.querySelectorAll('tr')]
+                    .map(r => [...r.cells].map(c => c.innerText).join(',')).join('\\n')]"""
         return browser.execute_script(script)
 
     def checked_place(before):
@@ -136,7 +143,8 @@ def test_a_browser_shows_the_attractors_after_a_slider_and_a_click(lab, browser,
         return place
 
     browser.get(lab)
-    ready = "return window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
+    context = "window.jupyterapp?.shell.currentWidget?.sessionContext"
+    ready = f"return {context}?.session?.kernel?.status == 'idle'"
     wait(lambda: browser.execute_script(ready))
     browser.execute_script("window.jupyterapp.commands.execute('notebook:run-all-cells')")
     assert checked_place(None) == {"R_max": 0.3, "q_C": 0.3}

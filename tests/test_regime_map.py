@@ -7,6 +7,7 @@ import xarray as xr
 from examples import bazykin, competitors, rescaled_diamond
 
 import diamond
+import pentagon
 import stagestruct as ss
 
 AXES = {"R_max": np.linspace(0, 0.4, 41), "q_C": np.linspace(0, 0.6, 37)}
@@ -102,3 +103,14 @@ def test_a_degenerate_cell_is_marked_and_counted():
 def test_bad_axes_are_refused(axes, message):
     with pytest.raises(ValueError, match=message):
         ss.regime_map(diamond.stage_structured(), axes)
+
+
+def test_a_cycle_that_attracts_weakly_is_counted_once():
+    small_algae_superior = {"a_RPS": 1.1079, "h_RPS": 0.9091, "a_RPL": 0.3711, "h_RPL": 1.0}
+    axes = {"R_tot": np.linspace(1.25, 1.375, 5), "m_TC": np.linspace(0.18, 0.2, 5)}
+    result = ss.regime_map(pentagon.web(**small_algae_superior), axes)
+    place = {"R_tot": 1.3125, "m_TC": 0.19}
+    random = np.random.default_rng(0)
+    expected = brute_force.attractors(brute_force.PENTAGON, small_algae_superior | place, 4, random)
+    assert at(result, **place) == expected == {("PS+PL+C+TC", "oscillation"): 1}
+    assert result.attractors.max() == 1

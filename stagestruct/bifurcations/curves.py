@@ -102,6 +102,12 @@ class Plane:
             if not crossing.smooth or (setting.critical & ~setting.here).any() or value.imag < 0:
                 continue
             if crossing.test == len(v.tests) - 1:
+                # Where the coefficient has no pole, the determinant's own zero shows in its test.
+                beside = [
+                    c for c in found if c is not crossing and abs(c.before - crossing.before) < 2
+                ]
+                if any(np.allclose(c.z, crossing.z, rtol=1e-7, atol=1e-9) for c in beside):
+                    continue
                 kind = "generalized_hopf" if setting.hopf else "cusp"
             elif crossing.test < self.size:
                 kind = ("bogdanov_takens", "zero_hopf", "double_hopf")[

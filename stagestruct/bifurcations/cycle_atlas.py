@@ -190,7 +190,7 @@ class CycleAtlas:
         )
 
     def _simulated(self) -> list[Sighting]:
-        """The oscillations that runs reach at the stops; at a bound, degenerate ones are ignored."""
+        """The oscillations that runs reach at the stops. A failure at a bound is ignored."""
         stops, search, roots = self.line.stops, self.atlas.search, self.atlas.roots
         p = self.line.base[:, None] + self.line.along[:, None] * stops
         scale = usual_biomass(roots, len(stops), search.scale)

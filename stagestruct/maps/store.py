@@ -191,7 +191,9 @@ class Store:
 
     def _create(self, tile_shape: tuple[int, ...], slots_in_a_chunk: int) -> None:
         zarr, layout = _library("zarr"), self.layout
-        labels = {SLOT_LABELS[axis]: (axis, np.zeros(0, object), {}) for axis in layout.slots}
+        labels: dict[str, Any] = {
+            SLOT_LABELS[axis]: (axis, np.zeros(0, object), {}) for axis in layout.slots
+        }
         own = {
             "points": self._points,
             "coordinate_names": json.dumps([*layout.coords, *labels]),

@@ -198,7 +198,7 @@ class _Sweep:
     def _append(self, roots: Roots) -> int:
         start, self.used = self.used, self.used + len(roots)
         if self.used > len(self.table):
-            solved = max(np.count_nonzero(self.count), len(np.unique(roots.point)), 1)
+            solved = max(int(np.count_nonzero(self.count)), len(np.unique(roots.point)), 1)
             room = max(2 * self.used, int(1.3 * self.used / solved * len(self.tile)))
             old = vars(self.table)
             self.table = Roots(

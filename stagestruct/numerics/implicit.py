@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -78,7 +79,7 @@ def differenced(function: Callable[[Array, Any], Any]) -> Callable[[tuple[Any, .
 
     The result takes the vector as a tuple, so that only the entries that vary cost anything.
     """
-    offsets, weights = jnp.array([-2.0, -1.0, 1.0, 2.0]), jnp.array([1.0, -8.0, 8.0, -1.0]) / 12
+    offsets, weights = np.array([-2.0, -1.0, 1.0, 2.0]), np.array([1.0, -8.0, 8.0, -1.0]) / 12
 
     @jax.custom_jvp
     def wrapped(values: tuple[Any, ...], fixed: Any) -> Any:

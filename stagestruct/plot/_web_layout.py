@@ -100,7 +100,7 @@ def _supports(model: Model, flows: list[Arrow]) -> np.ndarray:
     for i, j in sorted(np.argwhere(eats).tolist(), key=lambda link: depth[link[0]]):
         add(i, j)
     # Detritus goes above its lowest living source. A nutrient feeds its sources, and stays below.
-    living = model._equations.members.any(0)
+    living = np.asarray(model._equations.members.any(0))
     recycled = [(index[a.source], index[a.target]) for a in flows if a.kind == "recycling"]
     for i, j in sorted(recycled, key=lambda flow: depth[flow[0]]):
         if living[i] and not under[:, j].any():

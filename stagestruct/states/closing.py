@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagestruct.states.chart import ABSENT, Chart
+from stagestruct.states.fates import yardstick
 from stagestruct.states.legs import Leg, kernel_for, run_legs
 
 _ITERATIONS = 14
@@ -55,7 +56,7 @@ def _turn(
     size: np.ndarray,
     steps: int,
 ) -> tuple[Leg, np.ndarray]:
-    """One turn from each state, of about that period, and the derivative of its end: (runs, end, start)."""
+    """One turn from each state, and the derivative of its end: (runs, end, start)."""
     m, count = u.shape
     width, _ = kernel_for(chart.equations).shape()
     # A run and its nudged copies must share a batch.
@@ -146,14 +147,15 @@ def close(
         # A member in slow decline would take one e-fold for each iteration.
         fading = is_log & core & (step.T < -0.9) & (drift < 0) & (drift > -0.5) & (apart < 0.2)
         fading &= np.isin(np.arange(m), chart.heads)[:, None]
+        off = (np.abs(step.T) / yardstick(leg.high - leg.low, core).clip(max=10)).max(0)
         length = np.abs(step).max(1)
         reach = np.where(fading.any(0), 0.0, np.minimum(1, 0.3 * now / (length + 1e-300)))
         step *= reach[:, None]
         stretch = -(delay * (miss + np.einsum("rij,rj->ri", monodromy, step))).sum(1)
 
         # Far from a threshold, a rough solve cannot be mistaken for anything else.
-        enough = np.where(largest < 0.8, 1.5e-2, 4e-3)
-        converged = (length < enough * np.minimum(now, 10)) & (np.abs(stretch) < enough)
+        enough = np.where(largest < 0.8, 2e-2, 1e-2)
+        converged = (off < enough) & (np.abs(stretch) < enough)
         neutral = (apart < 1e-4) & (np.abs(largest - 1) < 2e-5) & (now > 0.5 * first_size[active])
         neutral &= now > 0.05
         invaded = (is_log & ~core & (drift > 0)).any(0)

@@ -186,7 +186,7 @@ def _judge(model: Model, orbit: Orbit, converged: Any, xp: Any) -> tuple[Any, An
     size = amplitude(orbit.nodes.min(1), orbit.nodes.max(1), orbit.core, xp)
     if xp is np and not (converged and size > 1e-6):
         return (FLAT if size <= 1e-4 else DIVERGED), 1
-    repeats = profile(model._equations, orbit, model._vector, model._totals).repeats
+    repeats = xp.asarray(profile(model._equations, orbit, model._vector, model._totals).repeats)
     status = xp.select([size <= 1e-6, ~converged, repeats > 1], [FLAT, DIVERGED, REPEATED], OK)
     return status, repeats
 

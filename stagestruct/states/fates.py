@@ -49,11 +49,15 @@ class Fates(Table):
         )
 
 
+def yardstick(swings: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """What a difference in each coordinate is measured against: its swing, unless that is tiny."""
+    return np.maximum(swings, 0.2 * np.where(core, swings, 0).max(0).clip(max=3.0)) + 1e-300
+
+
 def alike(a: Fates, b: Fates) -> np.ndarray:
     """Whether two oscillations, row by row and at the same parameters, are one."""
     both = a.core & b.core
-    span = np.maximum(a.high - a.low, b.high - b.low)
-    span = np.maximum(span, 0.05 * np.where(both, span, 0).max(0).clip(max=1.0)) + 1e-300
+    span = yardstick(np.maximum(a.high - a.low, b.high - b.low), both)
 
     def gap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.where(both, np.abs(x - y) / span, 0.0).max(0)
@@ -61,6 +65,11 @@ def alike(a: Fates, b: Fates) -> np.ndarray:
     means, highs, lows = gap(a.mean, b.mean), gap(a.high, b.high), gap(a.low, b.low)
     cycles = (a.fate != Fate.IRREGULAR) & (b.fate != Fate.IRREGULAR)
     same_cycle = (means < 0.04) & (highs < 0.06) & (lows < 0.06)
+    # A cycle that attracts weakly is placed less well, and may be closed after several turns.
+    short, long = np.minimum(a.period, b.period), np.maximum(a.period, b.period)
+    turns = long / np.where(short > 0, short, np.inf)
+    in_step = (short > 0) & (np.abs(turns - turns.round()) < 0.01 * turns)
+    same_cycle |= in_step & (means < 0.1) & (highs < 0.2) & (lows < 0.2)
     # An irregular run's extremes are rough. It may also be on its way to a cycle that lies within.
     overlap = np.minimum(a.high, b.high) - np.maximum(a.low, b.low)
     same_band = (means < 0.3) & (np.where(both, overlap / span - 0.4, 0.0).sum(0) > 0)

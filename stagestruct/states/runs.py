@@ -107,7 +107,8 @@ class _Runs:
             over[self._closed(a[repeats], leg.returned[repeats], cost[repeats], budget / 8)] = True
             self._unmatched(a[~over[a] & (leg.returned > 0)], over)
         if patient:
-            irregular = a[~over[a] & (self.steady[a] >= 2)]
+            # Swings that still shrink may be a slow approach to a cycle.
+            irregular = a[~over[a] & (self.steady[a] >= 2) & (self.size[a] > 0.98 * size)]
             fates.fate[irregular], over[irregular] = Fate.IRREGULAR, True
         still = a[~over[a] & (self.size[a] < 1e-6) & ~(self._rising(leg, start) & ~now).any(0)]
         self._kick(still)
