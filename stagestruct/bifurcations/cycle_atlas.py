@@ -269,13 +269,25 @@ class CycleAtlas:
             covered.append((*key, *sorted((seen.value, last.value))))  # type: ignore[arg-type]
             # If nothing was sighted beyond the start, the threshold itself ended the attractor.
             if lost is not None and last is not seen:
-                x = observe(self._at(last.value), last.fate)[0]._summary[
-                    1, : len(self.model.variables)
-                ]
-                values, core = tracker.bracket(last, lost), last.fate.core[:, 0]
-                self._add(
-                    bracketed(self.model, self.name, "crisis", values, x, core, True, (last, sign))
-                )
+                self._note_crisis(seen, last, tracker.bracket(last, lost), sign)
+
+    def _note_crisis(
+        self, first: Sighting, last: Sighting, bracket: tuple[float, float], sign: int
+    ) -> None:
+        end, core = observe(self._at(last.value), last.fate), last.fate.core[:, 0]
+        # Chaos may end within a periodic window. What never was chaotic may be a slow transient.
+        if (
+            end.chaotic
+            or any(first.value == t.value for t in self.frontier)
+            or observe(self._at(first.value), first.fate).chaotic
+        ):
+            x = end.attractor._summary[1, : len(self.model.variables)]
+            self._add(
+                bracketed(self.model, self.name, "crisis", bracket, x, core, True, (last, sign))
+            )
+        else:
+            reason = "a torus, or a very slow transient, is no longer found"
+            self.gaps.append(Gap({self.name: last.value}, end.attractor.community, reason))
 
     def _is_bare(self, found: CycleThreshold, sign: int) -> bool:
         """Whether no stable cycle of the community is known just to one side of a threshold."""
@@ -300,7 +312,9 @@ class CycleAtlas:
         return self.model._community(orbit.core[self.chart.heads])
 
     def _gap(self, value: float, orbit: Orbit | None, reason: str) -> None:
-        self.gaps.append(Gap({self.name: float(value)}, orbit and self._community(orbit), reason))
+        gap = Gap({self.name: float(value)}, orbit and self._community(orbit), reason)
+        if str(gap) not in map(str, self.gaps):
+            self.gaps.append(gap)
 
 
 def _resembles(a: Orbit, b: Orbit, within: float) -> bool:

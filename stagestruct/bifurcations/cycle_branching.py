@@ -58,7 +58,7 @@ class Trail:
     start: Start
     vertices: list[Vertex] = field(default_factory=list)
     ending: Ending = Ending.TOO_LONG
-    # Values at which the stability changed, with no threshold found.
+    # Values near which a multiplier left the unit circle, with no threshold found.
     missed: list[float] = field(default_factory=list)
 
 
@@ -100,7 +100,9 @@ class CycleBranching:
             if self._halves(before, here):
                 trail.ending = Ending.HALVED
                 break
-            self._note_thresholds(trail, before, here)
+            if not self._note_thresholds(trail, before, here):
+                trail.ending = Ending.HOMOCLINIC
+                break
             trail.vertices.append(here)
             if here.found.value in self.line.stops and self.known(here.found):
                 trail.ending = Ending.KNOWN
@@ -189,8 +191,9 @@ class CycleBranching:
             return False
         return bool(_lopsidedness(a.found.orbit) @ _lopsidedness(b.found.orbit) < 0)
 
-    def _note_thresholds(self, trail: Trail, a: Vertex, b: Vertex) -> None:
-        like, met = a.found.orbit, []
+    def _note_thresholds(self, trail: Trail, a: Vertex, b: Vertex) -> bool:
+        """False if the multipliers are lost in error, as the orbit lingers at a saddle."""
+        like, met, unsolved = a.found.orbit, [], False
         za, zb = (packed(v.found.orbit, v.found.value) for v in (a, b))
         normal = self._unit(like, zb - za)[1]
         for test in np.flatnonzero(a.tests * b.tests < 0).tolist():
@@ -200,18 +203,23 @@ class CycleBranching:
             if test == PERIOD or (test == TORUS and not turning):
                 continue
             found = self._located(test, a, b, normal)
+            if found is None and self._stretches(trail, 2e-3):
+                return False
+            unsolved |= found is None and test != TORUS
             if found is not None and cycle_system.is_genuine(test, found):
                 share = normal @ (packed(found.orbit, found.value) - za)
                 vertex = self._vertex(found)._replace(test=test, normal=normal)
                 met.append((share, vertex._replace(stable=a.stable or b.stable)))
         trail.vertices += [vertex for _, vertex in sorted(met, key=lambda pair: pair[0])]
         # The multiplier of a tiny cycle is too near 1 to say much.
-        if a.stable != b.stable and not met and trail.vertices[1:] and swing(b.found.orbit) > 0.03:
+        unsolved |= a.stable != b.stable and not met
+        if unsolved and trail.vertices[1:] and swing(b.found.orbit) > 0.03:
             trail.missed.append(float(b.found.value))
+        return True
 
     def _located(self, test: int, a: Vertex, b: Vertex, normal: np.ndarray) -> Solution | None:
         like, line = a.found.orbit, self.line
-        for _ in range(4):
+        for _ in range(3):
             za, zb = (packed(v.found.orbit, v.found.value) for v in (a, b))
             guess = za + a.tests[test] / (a.tests[test] - b.tests[test]) * (zb - za)
             found = cycle_system.locate(

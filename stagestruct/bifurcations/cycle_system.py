@@ -113,7 +113,7 @@ def locate(
         return count + 1, found, value, xp.where(found.converged, ahead, np.nan)
 
     def unfinished(state: Any) -> Any:
-        return (state[0] == 0) | ((xp.abs(state[3]) > 2e-9) & (state[0] < 16))
+        return (state[0] == 0) | ((xp.abs(state[3]) > 2e-9) & (state[0] < 10))
 
     target, size = z[-2], like.nodes.shape
     nothing = Shot(

@@ -53,7 +53,8 @@ def read_number(name: str, text: str) -> float:
     try:
         value = float(text)
     except ValueError:
-        hint = " Write decimals with a point." if "," in text else ""
+        hint = " Use a point for decimals, and no comma for thousands." if "," in text else ""
+        hint = hint or " A range is written low:high." * ("-" in text[1:])
         raise ValueError(f"{name} must be a number; got {text!r}.{hint}") from None
     if not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number; got {text}.")

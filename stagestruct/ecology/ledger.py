@@ -57,6 +57,11 @@ class Ledger:
     def value(self, coefficient: Coefficient, what: str, interval: Interval = NON_NEGATIVE) -> Any:
         """A coefficient's value. Its limit is noted, for the model to check from then on."""
         if isinstance(coefficient, str):
+            if coefficient not in list(self.p):
+                raise ValueError(
+                    f"{what} is {coefficient!r}, but the model has no parameter {coefficient!r}. Add "
+                    f"it to params, which has: {', '.join(self.p) or 'nothing'}."
+                )
             self.limits[f"{coefficient} {interval}"] = Limit(coefficient, interval)
         elif callable(coefficient):
             self.limits[what] = Limit(what, interval, coefficient)

@@ -1,5 +1,6 @@
 """Making a model from equations."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,8 +43,8 @@ def ode(
         units: For labels: the unit of any parameter or variable, of `"time"`, and of
             `"biomass"` in general.
     """
-    if not callable(rates):
-        raise TypeError(f"rates must be a function of (y, p); got {rates!r}.")
+    if not callable(rates) or not _takes_two(rates):
+        raise TypeError(f"rates must be a function of (y, p), with no time; got {rates!r}.")
     if isinstance(variables, str) or not len(variables):
         raise ValueError(f"variables must be a list of names, as in ['x', 'y']; got {variables!r}.")
     params = {name: as_number(name, value) for name, value in (params or {}).items()}
@@ -71,6 +72,14 @@ def ode(
     ordered = dict(sorted(found.items(), key=lambda item: min(map(names.index, item[1]))))
     equations = Equations(rates, names, tuple(params), derived, ordered)
     return assemble(equations, params, bounds, units, Facts())
+
+
+def _takes_two(function: Rates) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    return True
 
 
 def _stay_at_zero(

@@ -208,6 +208,11 @@ def read_grid(model: Model, axes: Any) -> Grid:
 
 
 def _read_axis(name: str, given: Any) -> np.ndarray:
+    if isinstance(given, tuple) and len(given) == 2:
+        raise TypeError(
+            f"the axis {name} takes its values, not a range: give np.linspace({given[0]}, "
+            f"{given[1]}, 129), or a list for just those two."
+        )
     values = np.asarray(given)
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise TypeError(f"the axis {name} must be a list of numbers, as np.linspace(0, 1, 129) is.")

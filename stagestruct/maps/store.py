@@ -261,7 +261,9 @@ def _library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"a store needs {name}: install stagestruct[cluster].") from error
+        raise ImportError(
+            f'a store needs {name}. In a clone of stagestruct, run pip install ".[cluster]".'
+        ) from error
 
 
 def _as_path(store: Any) -> Path:

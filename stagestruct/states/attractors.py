@@ -74,16 +74,21 @@ class Landscape:
             return found
         if Doubt.NEUTRAL in self.doubts and fate.fate[0] == Fate.CYCLE:
             return None  # One of a family of neutral cycles.
-        irregular, ends = observe(self.model, fate)
+        irregular, ends, _, fading = observe(self.model, fate)
         later = self.fates(ends[:, :16], merge=True, patience=_PATIENCE // 4)
         stayed = (later.fate >= Fate.CYCLE) & alike(
             later, replace(fate, fate=np.array([Fate.IRREGULAR]))[np.zeros(len(later), int)]
         )
         if stayed.mean() < 0.5:
             return None  # A long transient.
-        if (later.fate[stayed] == Fate.CYCLE).mean() > 0.5:
-            if found := self._stable_cycle(later[np.flatnonzero(later.fate == Fate.CYCLE)[:1]]):
-                return found
+        closed = later[np.flatnonzero(later.fate == Fate.CYCLE)[:1]]
+        repeats = (later.fate[stayed] == Fate.CYCLE).mean() > 0.5
+        if repeats and (found := self._stable_cycle(closed)):
+            return found
+        if fading:
+            self.doubts.add(Doubt.UNSETTLED)
+            return None
+        if repeats:
             self.notes.append(
                 f"an oscillation of {label(irregular.community)} seems to repeat, but could not be "
                 "solved as a cycle; it is listed as irregular"

@@ -154,7 +154,7 @@ def close(
         stretch = -(delay * (miss + np.einsum("rij,rj->ri", monodromy, step))).sum(1)
 
         # Far from a threshold, a rough solve cannot be mistaken for anything else.
-        enough = np.where(largest < 0.8, 2e-2, 1e-2)
+        enough = np.where(largest < 0.6, 2e-2, 2e-3)
         converged = (off < enough) & (np.abs(stretch) < enough)
         neutral = (apart < 1e-4) & (np.abs(largest - 1) < 2e-5) & (now > 0.5 * first_size[active])
         neutral &= now > 0.05

@@ -1,5 +1,6 @@
 """How a solve says that it failed."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +19,11 @@ class UnresolvedWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, UnresolvedWarning, stacklevel=3)
+    # Point at the user's own line.
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stagestruct."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UnresolvedWarning, stacklevel=level)
 
 
 def describe(code: Any, reasons: Sequence[str]) -> Any:

@@ -1,7 +1,7 @@
 """Attractors that never repeat, described by long runs."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -60,8 +60,17 @@ class Irregular(Oscillation, eqx.Module):
         return f"Irregular attractor of {label(self.community)}, {exponent}"
 
 
-def observe(model: Model, fate: Fates) -> tuple[Irregular, np.ndarray]:
-    """Follow one oscillation with many runs. Also gives the coordinates where each ended."""
+class Observation(NamedTuple):
+    attractor: Irregular
+    # The coordinates where each run ended.
+    ends: np.ndarray
+    chaotic: bool
+    # Whether it is regular, and its swings shrank: a slow approach to something smaller.
+    fading: bool
+
+
+def observe(model: Model, fate: Fates) -> Observation:
+    """Follow one oscillation with many runs."""
     equations, chart = model._equations, Chart(model._equations)
     core, size = fate.core, amplitude(fate.low, fate.high, fate.core)[0]
     lanes = 2 * _RUNS
@@ -78,7 +87,7 @@ def observe(model: Model, fate: Fates) -> tuple[Irregular, np.ndarray]:
     u, apart = leg.u, np.cos(np.arange(chart.size))[:, None] * core + np.zeros(_RUNS)
     random = np.random.default_rng(0)
     states, growth, times = [], [], []
-    low, high = u, u
+    lows, highs = [], []
     for _ in range(_LEGS):
         u[:, 1::2] = u[:, ::2] + _SEPARATION * apart / np.linalg.norm(apart, axis=0)
         # Random lengths, so that the samples cannot keep step with the motion.
@@ -86,7 +95,8 @@ def observe(model: Model, fate: Fates) -> tuple[Irregular, np.ndarray]:
             u, leg.h, 4000, (pace * _STEPS_IN_A_LEG * random.uniform(0.5, 1.5, _RUNS)).repeat(2)
         )
         u, apart = leg.u, (leg.u[:, 1::2] - leg.u[:, ::2]) * core + 1e-30 * core
-        low, high = np.minimum(low, leg.low), np.maximum(high, leg.high)
+        lows.append(leg.low.min(1))
+        highs.append(leg.high.max(1))
         states.append(u[:, ::2].copy())
         growth.append(np.log(np.linalg.norm(apart, axis=0) / _SEPARATION))
         times.append(leg.time[::2])
@@ -101,9 +111,15 @@ def observe(model: Model, fate: Fates) -> tuple[Irregular, np.ndarray]:
         own = np.flatnonzero(np.isin(np.array(model.variables)[equations.dynamic], stages))
         if len(own) and core[own[0], 0] and chart.groups[own[0]].sum() == len(own):
             k = model._names.index(name)
-            least[k], most[k] = np.exp(low[own[0]].min()), np.exp(high[own[0]].max())
+            least[k], most[k] = np.exp(np.min(lows, 0)[own[0]]), np.exp(np.max(highs, 0)[own[0]])
     settled = _LEGS // 10
     exponent = float(np.sum(growth[settled:]) / np.sum(times[settled:]))
     community = model._community(core[chart.heads, 0])
     summary = np.array([least, values.mean(1), most])
-    return Irregular(model, community, exponent, x[:, -1], summary), states[-1]
+    chaotic = bool(np.sum(growth[settled:]) / _RUNS > 5)
+    early, late = (
+        amplitude(np.min(lows[part], 0), np.max(highs[part], 0), core[:, 0])
+        for part in (slice(_LEGS // 4), slice(-_LEGS // 4, None))
+    )
+    attractor = Irregular(model, community, exponent, x[:, -1], summary)
+    return Observation(attractor, states[-1], chaotic, not chaotic and late < 0.998 * early)

@@ -93,7 +93,9 @@ class Search:
                 roots, new = roots.merged(found)
             else:
                 new = roots[np.isin(roots.point, point)]
-            roots = self._assembled(p, roots, new, thorough)
+            if attempt == 2:
+                new = roots[np.isin(roots.point, point)]
+            roots = self._assembled(p, roots, new, thorough or attempt == 2)
         return roots
 
     def lacking(self, points: np.ndarray, roots: Roots) -> tuple[np.ndarray, np.ndarray]:

@@ -52,7 +52,7 @@ def sensitivity(
     if not isinstance(result, Refinable):
         raise TypeError(
             "sensitivity takes one equilibrium, threshold or cycle, such as an item of "
-            f"equilibria(model); got {type(result).__name__}."
+            f"equilibria(model); got {'a list' if isinstance(result, list) else type(result).__name__}."
         )
     if is_traced(result):
         raise TypeError("sensitivity makes a table; under a JAX transformation, use jax.jacfwd.")
