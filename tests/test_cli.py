@@ -158,7 +158,7 @@ def test_text_stays_text_in_a_spreadsheet():
         ("show diamond m_C=-1", "m_C must not be negative"),
         ("show diamond q_C=1.2", "q_C must lie in [0, 1]"),
         ("show diamond q_C=nan", "q_C must be a finite number"),
-        ("show diamond q_C=0,3", "with a point"),
+        ("show diamond q_C=0,3", "point for decimals"),
         ("show diamond q_C = 0.3", "expected name=value"),
         ("show diamond q_C=0.1 q_C=0.2", "given twice"),
         ("equilibria diamond q_C=0:1", "no range"),

@@ -1,3 +1,5 @@
+from functools import partial
+
 import baselines
 import brute_force
 import jax
@@ -84,13 +86,13 @@ def test_gradients_match_finite_differences():
 
     at = np.array([0.3, 0.01])
     expected = [difference(lambda h: adults(at * (1 + h * e)), 0, 1e-3) for e in np.eye(2)] / at  # noqa: B023
-    assert jax.grad(adults)(at) == pytest.approx(expected, rel=1e-5)
+    assert jax.grad(adults)(at) == pytest.approx(expected, rel=1e-6)
 
 
 def test_forcing_and_pulses_match_scipy_restarted_at_each():
-    def supply(t, xp=jnp):
+    def supply(t):
         # The spike is far shorter than any step.
-        return 0.3 + 0.1 * xp.sin(t / 20) + xp.where((t > 203) & (t < 203.002), 500.0, 0.0)
+        return 0.3 + 0.1 * jnp.sin(t / 20) + jnp.where((t > 203) & (t < 203.002), 500.0, 0.0)
 
     table = pd.Series([0.01, 0.02, 0.005], [0, 150, 400])
     pulses = [
@@ -106,14 +108,15 @@ def test_forcing_and_pulses_match_scipy_restarted_at_each():
         pulses=pulses,
     )
 
-    def params(t):
-        return {"R_max": float(supply(t, np)), "m_C": np.interp(t, table.index, table)}
+    def params(spike, t):
+        mortality = np.interp(t, [0, 150, 400], [0.01, 0.02, 0.005])
+        return {"R_max": 0.3 + 0.1 * np.sin(t / 20) + spike, "m_C": mortality}
 
     x, expected = np.array([0.1, 0.1, 0.1, 0, 0]), {}
     for a, b in zip(
         [0, 100, 150, 203, 203.002, 250.5], [100, 150, 203, 203.002, 250.5, 400], strict=True
     ):
-        x = scipy_run(x, (a, b), params)[:, -1]
+        x = scipy_run(x, (a, b), partial(params, 500.0 * (a == 203)))[:, -1]
         x[1] /= 2 if b in (100, 250.5) else 1
         x[3] = 0.01 if b == 100 else x[3]
         expected[b] = x.copy()

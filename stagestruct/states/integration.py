@@ -80,6 +80,19 @@ class _Run:
         growth = jnp.where(alive, self.totals(change) / jnp.where(alive, self.totals(share), 1), 0)
         return jnp.concatenate([growth, change - self.spread(growth) * share])
 
+    def watched_field(self, t: Any, z: Array, alive: Array) -> Array:
+        """The field, and a last coordinate whose rate jumps wherever the Jacobian does.
+
+        Derivatives have no error control of their own. This makes the solver stop at each kink,
+        such as where starvation begins, which would otherwise cost them half their digits.
+        """
+        u, weights = z[:-1], np.sqrt(np.arange(2.0, len(z) + 1))
+        is_level = np.arange(len(u)) < self.count
+        along = weights * jnp.where(is_level, 1.0, u)
+        field, change = jax.jvp(lambda u: self.field(t, u, alive), (u,), (along,))
+        free_of_units = np.r_[np.ones(self.count), self.members.any(0)]
+        return jnp.append(field, lax.stop_gradient((weights * free_of_units) @ change))
+
     def pulse(self, kind: int, t: Array, u: Array, alive: Array) -> tuple[Array, Array, Array]:
         """The state after a pulse, who is alive, and its biomass."""
         p = self.parameters(t)
@@ -101,13 +114,16 @@ def _clipped(x: Array) -> Array:
     return jnp.where(x < 0, 0.0, x)
 
 
-def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -> Outcome:
+def _integrate(
+    equations: Equations, script: Script, stiff: bool, traced: bool, inputs: Any
+) -> Outcome:
     p, start, times, cues, tolerance = inputs
     run = _Run(equations, script, p, cues)
     is_level = np.arange(run.count + len(start)) < run.count
     is_stage = np.r_[np.zeros(run.count, bool), equations.members.any(0)]
     solver: Any = Rodas() if stiff else diffrax.Tsit5()
-    term: Any = diffrax.ODETerm(run.field)
+    extra, size = int(traced and not stiff), len(is_level)
+    term: Any = diffrax.ODETerm(run.watched_field if extra else run.field)
 
     def segment(carry: Any, event: tuple[Array, Array]) -> tuple[Any, None]:
         t0, u, alive, saved, failure = carry
@@ -118,7 +134,9 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
         empty = jnp.where(u == 0, 1e-20 * largest + 1e-60, 1e-290)
         atol = lax.stop_gradient(jnp.where(is_level, tolerance, jnp.where(is_stage, 1e-18, empty)))
         controller: Any = diffrax.PIDController(
-            rtol=tolerance * ~is_level, atol=atol, norm=lambda e: jnp.abs(e).max()
+            rtol=jnp.pad(tolerance * ~is_level, (0, extra), constant_values=tolerance / 100),
+            atol=jnp.pad(atol, (0, extra), constant_values=10 * tolerance),
+            norm=lambda e: jnp.abs(e).max(),
         )
         if cues.stops is not None:
             controller = diffrax.ClipStepSizeController(controller, step_ts=cues.stops)
@@ -128,7 +146,7 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
             t0,
             t1,
             lax.stop_gradient(1e-9 * (t1 - t0)),
-            u,
+            jnp.pad(u, (0, extra)),
             args=alive,
             saveat=diffrax.SaveAt(ts=jnp.clip(times, t0, t1), t1=True),
             stepsize_controller=controller,
@@ -136,11 +154,11 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
             max_steps=_MOST_STEPS[stiff],
             throw=False,
             event=diffrax.Event(
-                lambda t, y, args, **_: ~(jnp.abs(run.decode(y, args)).max() < 1e150)
+                lambda t, y, args, **_: ~(jnp.abs(run.decode(y[:size], args)).max() < 1e150)
             ),
         )
         assert solution.ys is not None and solution.ts is not None
-        x = jax.vmap(run.decode, (0, None))(solution.ys[:-1], alive)
+        x = jax.vmap(run.decode, (0, None))(solution.ys[:-1, :size], alive)
         saved = jnp.where((times >= t0)[:, None], x, saved)
         slow = solution.result == diffrax.RESULTS.max_steps_reached
         broke = solution.result != diffrax.RESULTS.successful
@@ -149,7 +167,9 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
         failure = jnp.where(failure[0] == OK, jnp.array([status, reached, 0.0]), failure)
 
         branches = [partial(run.pulse, k) for k in range(-1, len(script.pulses))]
-        u, alive, after = lax.switch(kind.astype(int) + 1, branches, t1, solution.ys[-1], alive)
+        u, alive, after = lax.switch(
+            kind.astype(int) + 1, branches, t1, solution.ys[-1, :size], alive
+        )
         wrong = ~(after >= -1e-12 * equations.is_derived * after.max()) | jnp.isinf(after)
         blame = jnp.array([NEGATIVE_PULSE, t1, wrong.argmax()])
         failure = jnp.where((failure[0] == OK) & wrong.any(), blame, failure)
@@ -171,18 +191,20 @@ def _integrate(equations: Equations, script: Script, stiff: bool, inputs: Any) -
     return Outcome(_clipped(whole) * jnp.where(failure[0] == OK, 1.0, jnp.nan), *failure)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def integrate(equations: Equations, script: Script, stiff: bool | None, inputs: Any) -> Outcome:
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def integrate(
+    equations: Equations, script: Script, stiff: bool | None, traced: bool, inputs: Any
+) -> Outcome:
     """`inputs` are the parameters, the start, the times, the cues and the tolerance.
 
     With `stiff=None` the implicit solver takes over if the explicit one runs out of steps.
     """
 
     def either(inputs: Any) -> Outcome:
-        first = _integrate(equations, script, bool(stiff), inputs)
+        first = _integrate(equations, script, bool(stiff), traced, inputs)
         if stiff is not None:
             return first
-        implicit = partial(_integrate, equations, script, True, inputs)
+        implicit = partial(_integrate, equations, script, True, traced, inputs)
         return lax.cond(first.status == TOO_MANY_STEPS, implicit, lambda: first)
 
     return reversible(either)(inputs)

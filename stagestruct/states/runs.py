@@ -9,7 +9,7 @@ from stagestruct.states.chart import ABSENT, BANISHED, FLOOR, Chart
 from stagestruct.states.closing import Verdict, amplitude, close, tolerance_for
 from stagestruct.states.fates import Fate, Fates, representatives
 from stagestruct.states.legs import Leg, run_legs
-from stagestruct.states.newton import STABLE
+from stagestruct.states.newton import STABLE, UNSURE
 from stagestruct.states.roots import Roots
 from stagestruct.states.search import Doubt
 
@@ -47,7 +47,7 @@ def settle(
                 runs.merge()
         # Those left by then may need thousands of steps for one turn.
         steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_LEG)
-    runs.fates.detail[runs.active] = Doubt.UNSETTLED
+    runs.conclude()
     runs.fates.community[:] = chart.members(runs.fates.core)
     while (runs.twin != runs.twin[runs.twin]).any():
         runs.twin = runs.twin[runs.twin]
@@ -115,6 +115,26 @@ class _Runs:
         given_up = still[self.kicks[still] > 3]
         fates.detail[given_up], over[given_up] = Doubt.INCOMPLETE, True
         self.active = a[~over[a]]
+
+    def conclude(self) -> None:
+        """Judge the runs that are left, whose swings may shrink too slowly to wait for."""
+        fates, roots = self.fates, self.roots
+        for run in self.active:
+            point, community = fates.point[run], fates.community[run]
+            stable = roots.has(STABLE) & (roots.point == point) & (roots.community == community)
+            if self.steady[run] < 2 or stable.any():
+                fates.detail[run] = Doubt.UNSETTLED
+                continue
+            # With no equilibrium to end on, it ends on an oscillation: one within it, if known.
+            within = (fates.mean >= fates.low[:, [run]]) & (fates.mean <= fates.high[:, [run]])
+            known = (
+                (fates.fate >= Fate.CYCLE) & (fates.point == point) & (fates.community == community)
+            )
+            inner = np.flatnonzero(known & within[fates.core[:, run]].all(0))
+            if len(inner):
+                self.twin[run] = inner[0]
+            else:
+                fates.fate[run] = Fate.IRREGULAR
 
     def merge(self) -> None:
         runs = self.active[self.steady[self.active] >= 2]
@@ -201,7 +221,9 @@ class _Runs:
             fates.fate[runs[cycle]] = Fate.CYCLE
             for name in ("core", "low", "high", "mean", "period"):
                 getattr(fates, name)[..., runs[cycle]] = getattr(closed, name)[..., cycle]
-            neutral = verdict == Verdict.NEUTRAL
+            # A family of neutral cycles surrounds a neutral equilibrium; a fold of cycles need not.
+            centres = self.roots.point[self.roots.has(UNSURE)]
+            neutral = (verdict == Verdict.NEUTRAL) & np.isin(fates.point[runs], centres)
             fates.detail[runs[neutral]] = Doubt.NEUTRAL
             over.append(runs[cycle | neutral])
             self.nearness[runs[verdict == Verdict.FAILED]] *= 0.35

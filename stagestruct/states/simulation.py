@@ -104,13 +104,13 @@ def simulate(
     inputs = p, x, padded, cues, np.float64(tolerance)
 
     if is_traced(inputs):
-        outcome = integrate(model._equations, script, stiff, inputs)
+        outcome = integrate(model._equations, script, stiff, True, inputs)
         return Trajectory(model, times, outcome.x[: len(times)], outcome.status.astype(jnp.int8))
     if not script.forcing:
         _require_feasible(model, x)
-    outcome = integrate(model._equations, script, bool(stiff), inputs)
+    outcome = integrate(model._equations, script, bool(stiff), False, inputs)
     if stiff is None and outcome.status == TOO_MANY_STEPS:
-        outcome = integrate(model._equations, script, True, inputs)
+        outcome = integrate(model._equations, script, True, False, inputs)
     status, time = int(outcome.status), float(outcome.time)
     if throw and status != OK:
         variable = model.variables[int(outcome.variable)]
