@@ -80,12 +80,16 @@ def test_units_change_no_run():
 
 
 def test_gradients_match_finite_differences():
-    def adults(v):
+    def adults(v, tolerance=1e-10):
         model = diamond.stage_structured(q_C=v[0])
-        return ss.simulate(model, START | {"J": v[1]}, TIMES, stiff=False)["A"][8]
+        return ss.simulate(model, START | {"J": v[1]}, TIMES, stiff=False, tolerance=tolerance)[
+            "A"
+        ][8]
 
     at = np.array([0.3, 0.01])
-    expected = [difference(lambda h: adults(at * (1 + h * e)), 0, 1e-3) for e in np.eye(2)] / at  # noqa: B023
+    expected = [
+        difference(lambda h, e=e: adults(at * (1 + h * e), 1e-14), 0, 1e-3) for e in np.eye(2)
+    ] / at
     assert jax.grad(adults)(at) == pytest.approx(expected, rel=1e-6)
 
 

@@ -55,7 +55,7 @@ class Tracker:
                 alike(runs, look) | (holds & (runs.community == look.community))
             )
             seen.append(
-                Sighting(float(value), runs[runs.fate.argmax(keepdims=True)])
+                Sighting(float(value), runs[runs.fate.argmax(0, keepdims=True)])
                 if stays.all()
                 else None
             )

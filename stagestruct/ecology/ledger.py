@@ -59,8 +59,8 @@ class Ledger:
         if isinstance(coefficient, str):
             if coefficient not in list(self.p):
                 raise ValueError(
-                    f"{what} is {coefficient!r}, but the model has no parameter {coefficient!r}. Add "
-                    f"it to params, which has: {', '.join(self.p) or 'nothing'}."
+                    f"{what} is {coefficient!r}, but the model has no parameter {coefficient!r}. "
+                    f"Add it to params, which has: {', '.join(self.p) or 'nothing'}."
                 )
             self.limits[f"{coefficient} {interval}"] = Limit(coefficient, interval)
         elif callable(coefficient):

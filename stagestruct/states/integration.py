@@ -183,8 +183,8 @@ def _integrate(
         return jnp.stack(equations.complete(x, run.parameters(t)))
 
     whole = jnp.where(equations.is_derived, jax.vmap(complete)(_clipped(x), times), x)
-    size = jnp.where(equations.is_derived, jnp.abs(whole).max(), jnp.abs(whole).max(0))
-    below = (whole < -_SLACK * size).ravel()
+    most = jnp.where(equations.is_derived, jnp.abs(whole).max(), jnp.abs(whole).max(0))
+    below = (whole < -_SLACK * most).ravel()
     row, variable = jnp.divmod(below.argmax(), len(start))
     blame = jnp.array([NEGATIVE, times[row], variable])
     failure = lax.stop_gradient(jnp.where((failure[0] == OK) & below.any(), blame, failure))

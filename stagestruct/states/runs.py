@@ -108,7 +108,11 @@ class _Runs:
             self._unmatched(a[~over[a] & (leg.returned > 0)], over)
         if patient:
             # Swings that still shrink may be a slow approach to a cycle.
-            irregular = a[~over[a] & (self.steady[a] >= 2) & (self.size[a] > 0.98 * size)]
+            irregular = a[
+                ~over[a]
+                & (self.steady[a] >= 2)
+                & (self.size[a] > np.maximum(0.98 * size, 5 * _CAPTURE))
+            ]
             fates.fate[irregular], over[irregular] = Fate.IRREGULAR, True
         still = a[~over[a] & (self.size[a] < 1e-6) & ~(self._rising(leg, start) & ~now).any(0)]
         self._kick(still)
@@ -166,7 +170,7 @@ class _Runs:
         )
         steady = np.where(core, alike, fading).all(0) & (core == fates.core[:, a]).all(0)
         size = amplitude(leg.low, leg.high, core)
-        steady &= (np.where(core, leg.travel, 0.0).max(0) > 3.5 * size) & (size > 5 * _CAPTURE)
+        steady &= (np.where(core, leg.travel, 0.0).max(0) > 3.5 * size) & (size > 1e-4)
         self.steady[a] = count = np.where(steady, self.steady[a] + 1, 0)
         pooled = count > 1
         fates.low[:, a] = np.where(pooled, np.minimum(low, leg.low), leg.low)

@@ -50,9 +50,10 @@ def sensitivity(
         has a row for its parameter. A cycle's rows are time averages, and its `period`.
     """
     if not isinstance(result, Refinable):
+        came = "a list" if isinstance(result, list) else type(result).__name__
         raise TypeError(
             "sensitivity takes one equilibrium, threshold or cycle, such as an item of "
-            f"equilibria(model); got {'a list' if isinstance(result, list) else type(result).__name__}."
+            f"equilibria(model); got {came}."
         )
     if is_traced(result):
         raise TypeError("sensitivity makes a table; under a JAX transformation, use jax.jacfwd.")
