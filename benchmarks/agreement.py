@@ -35,14 +35,15 @@ def compare(plane: str, cells: int, seed: int) -> None:
         at = {name: float(values[k]) for (name, values), k in zip(axes.items(), place, strict=True)}
         counts = result.attractors.sel(at).to_series()
         ours = counts[counts > 0].to_dict()
-        # A disagreement is most often a basin that few starts fall into.
-        for starts in (12, 96):
-            theirs = brute_force.attractors(web, fixed | at, starts, random)
+        # A disagreement is most often a basin that few starts fall into, or a long transient.
+        for starts, lead in ((10, 0), (60, 30_000)):
+            theirs = brute_force.attractors(web, fixed | at, starts, random, lead)
             if theirs == ours:
                 agreeing += 1
                 break
         else:
-            print(f"  {at}: the map has {ours}, the brute force {theirs}", flush=True)
+            print(f"  {at}: the map has {ours}, the brute force {theirs}")
+            print(ss.attractors(build().replace(**at)).to_frame().iloc[:, :5], flush=True)
     unresolved = float((~result.resolved).mean())
     print(f"{plane}: {agreeing} of {cells} cells agree; {unresolved:.3%} unresolved", flush=True)
 

@@ -70,11 +70,7 @@ def _settled(
         }
         half = len(u) // 2
         rare = {n for n, t in totals.items() if t[half:].max() < -25}
-        gone = {
-            n
-            for n in rare
-            if totals[n][half:].max() < totals[n][:half].max() or totals[n][-1] < -250
-        }
+        gone = {n for n in rare if totals[n][half:].max() < totals[n][:half].max()}
         absent = [k for n in rare for k in web.populations[n]]
         late = np.delete(u[half:], absent, axis=1)
         logs, days = u[-1], min(1.5 * days, 12000)
@@ -94,14 +90,18 @@ def _settled(
 
 
 def attractors(
-    web: Web, params: Mapping[str, float], starts: int, random: np.random.Generator
+    web: Web, params: Mapping[str, float], starts: int, random: np.random.Generator, lead: float = 0
 ) -> dict[tuple[str, str], int]:
-    """How many attractors of each community and kind the runs reach."""
+    """How many attractors of each community and kind the runs reach, after `lead` days."""
     total, found = params[web.total], dict[tuple[str, str], list[np.ndarray]]()
     if total == 0:
         return {("none", "equilibrium"): 1}
     for k in range(starts):
-        if end := _settled(web, params, random_start(web, total, random, (2, 4)[k % 2])):
+        logs = random_start(web, total, random, (2, 4)[k % 2])
+        if lead:
+            logs = run(web, params, logs, np.linspace(0, lead, 100), 1e-7)[-1]
+            logs = np.maximum(logs, -300)
+        if end := _settled(web, params, logs):
             known, ranges = found.setdefault(end[:2], []), end[2]
             room = 0.3 * np.ptp(ranges, axis=0).max(initial=0) + 1e-3 * ranges
             if not any((np.abs(ranges - other) <= room).all() for other in known):

@@ -88,7 +88,7 @@ def test_a_fold_of_cycles_moves_as_its_normal_form_says():
 def test_the_curve_of_folds_of_cycles_runs_into_the_generalized_hopf_point():
     result = ss.boundaries(bautin(), {"mu": (-0.5, 0.3), "a": (-0.5, 1)}, cycles=True, slices=4)
     curve = only(result.curves, kind="cycle_fold")
-    assert curve["mu"] == pytest.approx(-(curve["a"] ** 2) / 4, abs=1e-8)
+    assert curve["mu"] == pytest.approx(-(curve["a"] ** 2) / 4, abs=1e-6)
     assert (curve["a"].min(), curve["a"].max()) == pytest.approx((0, 1), abs=0.01)
 
 

@@ -68,13 +68,13 @@ class Tracker:
         last: Sighting,
         sign: int,
         is_known: Callable[[Sighting], bool],
-        step: float = _WIDEST / 8,
+        finest: float = _FINEST,
     ) -> tuple[Sighting, float | None]:
         """The last sighting, and the value by which it is lost; `None` if it is not lost.
 
         Tracking ends at the range's end, and where `is_known` recognises a cycle.
         """
-        low, high = self.line.stops[[0, -1]]
+        (low, high), step = self.line.stops[[0, -1]], _WIDEST / 8
         for _ in range(200):
             values = np.unique(
                 np.clip(last.value + sign * step * self.span * np.arange(1, _VALUES + 1), low, high)
@@ -83,9 +83,9 @@ class Tracker:
                 values, self.sightings(values, last.fate, in_turn=True), strict=True
             ):
                 if seen is None:
-                    if step <= _FINEST:
+                    if step <= finest:
                         return last, float(value)
-                    step = max(step / 8, _FINEST)
+                    step = max(step / 8, finest)
                     break
                 last = seen
                 if value in (low, high) or is_known(seen):

@@ -46,6 +46,8 @@ class CycleAtlas:
         # The cycles met at stops, and the stable thresholds beyond which no cycle is followed.
         self.marks: list[tuple[float, Orbit]] = []
         self.frontier: list[CycleThreshold] = []
+        # The ids of the thresholds on doubled branches.
+        self.later: set[int] = set()
 
         hopfs = [t for t in atlas.thresholds if t.kind == "hopf" and (t.stable or not only_stable)]
         self.waiting = deque(map(cycle_starts.from_hopf, hopfs))
@@ -144,7 +146,10 @@ class CycleAtlas:
     def _threshold(self, vertex: Vertex, doublings: int) -> None:
         assert vertex.test is not None and vertex.normal is not None
         found = cycle_threshold(self.model, self.name, vertex.test, vertex.found, vertex.normal)
-        if not self._add(found) or (self.only_stable and not vertex.stable):
+        new = self._add(found)
+        if new and doublings:
+            self.later.add(id(found))
+        if not new or (self.only_stable and not vertex.stable):
             return
         if vertex.test == DOUBLING and doublings < (1 if self.only_stable else _DOUBLINGS):
             self.waiting.append(cycle_starts.from_doubling(found, doublings))

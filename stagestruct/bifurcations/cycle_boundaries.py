@@ -24,8 +24,8 @@ from stagestruct.states.fates import Fate
 from stagestruct.states.profile import profile
 
 # Steps along a curve, in a plane scaled to the unit square.
-_LONGEST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.03, 2e-5, 400
-_CRISIS_STEP = 1 / 40
+_LONGEST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.03, 1e-4, 400
+_CRISIS_STEP = 1 / 32
 # A curve is left after so many vertices that no stable state meets.
 _HIDDEN = 6
 
@@ -70,20 +70,20 @@ class _CycleCurve:
         square = self.square
         base, along = square.parameters(place), (across * square.span) @ square.axes
         found = cycle_system.locate(
-            self.equations, self.test, orbit, packed(orbit, 0.0), normal, base, along
+            self.equations, self.test, orbit, packed(orbit, 0.0), normal, base, along, rough=True
         )
-        if not found.converged or not cycle_system.is_genuine(self.test, found):
+        if not found.converged or not cycle_system.is_genuine(self.test, found, within=2e-2):
             return None
         p = base + found.value * along
         rates = cycle_system.growth_rates(self.equations, found, p)
         if self.test >= INVASION:
             rates[self.test - INVASION] = np.nan
         critical = (self.test < PERIOD) + (self.test == TORUS)
-        outside = (np.abs(cycle_system.multipliers(found)) > 1 - 1e-4).sum()
+        outside = (np.abs(cycle_system.multipliers(found)) > 1 - 2e-2).sum()
         summary = profile(self.equations, found.orbit, p, square.model._totals)
         if summary.repeats > 1:
             return None
-        stable = bool(outside == critical and not (rates > 0).any())
+        stable = bool(outside <= critical and not (rates > 0).any())
         return found, _Vertex(
             place + found.value * across, np.asarray(summary.mean), stable, found.orbit.period
         )
@@ -212,7 +212,7 @@ def _crisis_curve(square: _Square, found: BracketedThreshold, atlas: Atlas) -> l
             if seen is None:
                 break
             far = partial(_is_far, expected, 0.1 * tracker.span)
-            last, lost = tracker.track(seen, sign, far)
+            last, lost = tracker.track(seen, sign, far, finest=5e-4)
             if lost is None:
                 break
             regular = regular + 1 if last.fate.fate[0] == Fate.CYCLE else 0
@@ -243,14 +243,18 @@ def cycle_boundaries(
     square = _Square(model, ranges)
     traced: list[tuple[Threshold, list[_Vertex]]] = []
     gaps: list[Gap] = []
-    for atlas in atlases:
+    # Every other line, since each costs seconds.
+    for atlas in atlases[1::2]:
         cycles = CycleAtlas(atlas, only_stable=True)
         fixed = {name: atlas.model.params[name] for name in square.names}
         gaps += [Gap(fixed | gap.place, gap.community, gap.reason) for gap in cycles.gaps]
         for found in cycles.thresholds:
             known = [v for t, v in traced if t.description == found.description]
-            if not found.stable or any(
-                _lies_on(v, square.place(found.model), found) for v in known
+            # Later doublings crowd on the first, and change no regime.
+            if (
+                not found.stable
+                or id(found) in cycles.later
+                or any(_lies_on(v, square.place(found.model), found) for v in known)
             ):
                 continue
             if isinstance(found, BracketedThreshold) and found.kind == "crisis":

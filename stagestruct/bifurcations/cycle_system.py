@@ -90,12 +90,18 @@ def metric(orbit: Orbit, span: Any, usual: Any = None, xp: Any = np) -> Any:
 
 def locate(
     equations: Equations, test: int, like: Orbit, z: Any, normal: Any, base: Any, along: Any,
-    xp: Any = np,
+    xp: Any = np, rough: bool = False,
 ) -> Solution:  # fmt: skip
-    """The threshold near `z`, by secants along the branch. The test `PERIOD` keeps the period."""
+    """The threshold near `z`, by secants along the branch. The test `PERIOD` keeps the period.
+
+    A `rough` one, for drawing, has about six digits.
+    """
+    tolerance, close, near = (1e-9, 1e-5, 1e-4) if rough else (TIGHT, 2e-9, 1e-7)
 
     def at(z: Any) -> tuple[Solution, Any]:
-        found = correct(equations, like, z, normal, base, along, xp=xp)
+        found = correct(
+            equations, like, z, normal, base, along, tolerance=tolerance, iterations=8, xp=xp
+        )
         if xp is np and not found.converged:
             return found, np.nan
         if test >= INVASION:
@@ -109,11 +115,11 @@ def locate(
         onward = packed(found.orbit, found.value, xp) + move * found.tangent
         found, value = at(onward)
         secant = xp.where(value == 0, 0.0, move * value / (before - value))
-        ahead = xp.where(count == 0, 1e-4, xp.clip(secant, -0.4, 0.4))
+        ahead = xp.where(count == 0, 1e-3 if rough else 1e-4, xp.clip(secant, -0.4, 0.4))
         return count + 1, found, value, xp.where(found.converged, ahead, np.nan)
 
     def unfinished(state: Any) -> Any:
-        return (state[0] == 0) | ((xp.abs(state[3]) > 2e-9) & (state[0] < 10))
+        return (state[0] == 0) | ((xp.abs(state[3]) > close) & (state[0] < 10))
 
     target, size = z[-2], like.nodes.shape
     nothing = Shot(
@@ -134,7 +140,7 @@ def locate(
     y = packed(found.orbit, found.value, xp) + move * found.tangent
     with np.errstate(all="ignore"):
         orbit = shooting.unpack(y, found.orbit, xp)
-    return found._replace(orbit=orbit, value=y[-1], converged=xp.abs(move) <= 1e-7)
+    return found._replace(orbit=orbit, value=y[-1], converged=xp.abs(move) <= near)
 
 
 def multipliers(found: Solution, xp: Any = np) -> Any:
@@ -142,7 +148,7 @@ def multipliers(found: Solution, xp: Any = np) -> Any:
     return xp.linalg.eigvals(floquet.deflated(found.orbit, found.shot, xp)) + 0j
 
 
-def is_genuine(test: int, found: Solution, xp: Any = np) -> Any:
+def is_genuine(test: int, found: Solution, xp: Any = np, within: float = 1e-4) -> Any:
     """Whether a multiplier is where the test says, on an orbit that is no equilibrium."""
     values = multipliers(found, xp)
     flat = xp.where(found.orbit.core, xp.ptp(found.orbit.nodes, axis=1), 0.0).max() < 1e-5
@@ -154,4 +160,4 @@ def is_genuine(test: int, found: Solution, xp: Any = np) -> Any:
         else xp.abs(values - (1, -1)[test])
     )
     # Rounding in the largest multiplier blurs the others.
-    return ~flat & (off.min() < 1e-4) & (xp.abs(values).max() < 1e11)
+    return ~flat & (off.min() < within) & (xp.abs(values).max() < 1e11)
