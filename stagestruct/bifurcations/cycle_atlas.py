@@ -119,7 +119,9 @@ class CycleAtlas:
                 else np.ptp(late) + 1e-9 * self.span
             )
             x = branch._biomass[1, -1, : len(self.model.variables)]
-            end = trail.vertices[-1]
+            # The shortest cycle that is as good as there is the easiest to follow through a plane.
+            far = [abs(v.found.value - last.value) > 3e-4 * self.span for v in trail.vertices]
+            end = trail.vertices[np.flatnonzero(far).max(initial=-1) + 1]
             self._add(
                 bracketed(
                     self.model,
