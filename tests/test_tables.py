@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import itertools
 import re
 import unicodedata
 
@@ -75,7 +76,8 @@ def workbook(**sheets):
             ],
         ),
     ],
-    ids=lambda content: ascii(content[:24]),
+    # Numbered, since the bytes of a workbook hold the time at which it was made.
+    ids=itertools.count(),
 )
 def test_each_way_of_saving_gives_the_same_table(read, content):
     assert read(content) == EXPECTED
