@@ -96,6 +96,8 @@ def locate(
 
     A `rough` one, for drawing, has about six digits.
     """
+    # A tiny cycle's multiplier is so near 1 that nothing rough can place it.
+    rough = rough and np.ptp(like.nodes[like.core], axis=1).max() > 0.1
     tolerance, close, near = (1e-9, 1e-5, 1e-4) if rough else (TIGHT, 2e-9, 1e-7)
 
     def at(z: Any) -> tuple[Solution, Any]:
