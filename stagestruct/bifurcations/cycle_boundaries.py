@@ -171,7 +171,7 @@ def _cycle_curve(
         normal = 1.0 * (np.arange(orbit.nodes.size + 2) == orbit.nodes.size)
     curve, place = _CycleCurve(square, test, usual), square.place(found.model)
     if test == PERIOD:
-        place[axis] = (found._witness.value - square.low[axis]) / square.span[axis]  # type: ignore[attr-defined]
+        place[axis] = (found._witness.value - square.low[axis]) / square.span[axis]  # type: ignore[union-attr]
     first = curve.solved(orbit, normal, place, across)
     if first is None:
         return [], _Vertex(place, found._x, True, 0.0)
