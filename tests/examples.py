@@ -10,6 +10,7 @@ import diamond
 import pentagon
 import stagestruct as ss
 
+DATA = Path(__file__).parent / "data"
 STUDIES = {
     "diamond.stage_structured()": diamond.stage_structured,
     "diamond.stage_structured(niche='inclusive')": lambda: diamond.stage_structured("inclusive"),
@@ -20,7 +21,7 @@ STUDIES = {
 
 
 def reference(name):
-    return json.loads((Path(__file__).parent / "data" / name).read_text())
+    return json.loads((DATA / name).read_text())
 
 
 def model_of(case):

@@ -1,7 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import (
+
+import diamond
+import pentagon
+import stagestruct as ss
+from tests.examples import (
     bautin,
     bazykin,
     case_id,
@@ -11,10 +15,6 @@ from examples import (
     reference,
     rescaled_diamond,
 )
-
-import diamond
-import pentagon
-import stagestruct as ss
 
 
 def matches(attractor, known):

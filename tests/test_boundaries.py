@@ -1,12 +1,12 @@
 import baselines
 import numpy as np
 import pytest
-from confirming import bazykin_rates, distance_to_point
-from examples import bautin, bazykin, only
 
 import diamond
 import pentagon
 import stagestruct as ss
+from tests.confirming import bazykin_rates, distance_to_point
+from tests.examples import bautin, bazykin, only
 
 # Normal forms are not bounded, so they fail the check of completeness.
 normal_form = pytest.mark.filterwarnings("ignore::stagestruct.UnresolvedWarning")

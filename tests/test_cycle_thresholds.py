@@ -3,12 +3,12 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from examples import bautin, difference, only, pp2, pp3
 
 import diamond
 import pentagon
 import stagestruct as ss
 from stagestruct.bifurcations import cycle_atlas, cycle_system
+from tests.examples import bautin, difference, only, pp2, pp3
 
 # Normal forms are not bounded, so they fail the check of completeness.
 normal_form = pytest.mark.filterwarnings("ignore::stagestruct.UnresolvedWarning")

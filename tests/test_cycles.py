@@ -2,12 +2,12 @@ import baselines
 import jax
 import numpy as np
 import pytest
-from examples import bautin, difference, only, pp3
 from scipy.integrate import solve_ivp
 
 import diamond
 import pentagon
 import stagestruct as ss
+from tests.examples import bautin, difference, only, pp3
 
 
 @pytest.mark.parametrize(

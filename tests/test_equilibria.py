@@ -5,7 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import (
+
+import diamond
+import pentagon
+import stagestruct as ss
+from tests.examples import (
     bazykin,
     case_id,
     competitors,
@@ -15,10 +19,6 @@ from examples import (
     reference,
     rescaled_diamond,
 )
-
-import diamond
-import pentagon
-import stagestruct as ss
 
 FULL = ("P1", "P2", "C")
 

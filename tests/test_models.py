@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import competitors
 
 import diamond
 import pentagon
 import stagestruct as ss
+from tests.examples import competitors
 
 
 @pytest.mark.parametrize("seed", range(8))

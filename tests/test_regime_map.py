@@ -4,11 +4,11 @@ import brute_force
 import numpy as np
 import pytest
 import xarray as xr
-from examples import bazykin, competitors, rescaled_diamond
 
 import diamond
 import pentagon
 import stagestruct as ss
+from tests.examples import bazykin, competitors, rescaled_diamond
 
 AXES = {"R_max": np.linspace(0, 0.4, 41), "q_C": np.linspace(0, 0.6, 37)}
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from examples import competitors, difference, rescaled_diamond
 from scipy.integrate import solve_ivp
 
 import diamond
 import pentagon
 import stagestruct as ss
+from tests.examples import competitors, difference, rescaled_diamond
 
 START = {"R": 0.1, "P1": 0.1, "P2": 0.1, "J": 0.01}
 TIMES = np.linspace(0, 400, 41)

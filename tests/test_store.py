@@ -16,8 +16,8 @@ import zarr
 
 import diamond
 import stagestruct as ss
+from tests.examples import DATA
 
-DATA = Path(__file__).parent / "data"
 MODEL = diamond.stage_structured()
 AXES = {"R_max": np.linspace(0.002, 0.6, 24), "q_C": np.linspace(0, 1, 12)}
 NAMES = ["q_C", "R_max"]

@@ -5,14 +5,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from confirming import bazykin_rates, is_threshold, pp2_rates, pp3_rates
-from examples import bautin, bazykin, competitors, difference, only, pp2, pp3, rescaled_diamond
 from scipy.optimize import brentq
 
 import diamond
 import pentagon
 import stagestruct as ss
 from stagestruct.bifurcations import constrained, nearest
+from tests.confirming import bazykin_rates, is_threshold, pp2_rates, pp3_rates
+from tests.examples import (
+    bautin,
+    bazykin,
+    competitors,
+    difference,
+    only,
+    pp2,
+    pp3,
+    rescaled_diamond,
+)
 
 DIAMOND_FULL, PENTAGON_FULL = ("P1", "P2", "C"), ("PS", "PL", "C", "TC")
 
