@@ -13,10 +13,10 @@ from timing import CORES, seconds
 
 import pentagon
 import stagestruct as ss
-from stagestruct.bifurcations import cycle_starts
-from stagestruct.bifurcations.branching import Line
-from stagestruct.bifurcations.cycle_branching import CycleBranching
-from stagestruct.bifurcations.cycle_system import DOUBLING
+from stagestruct.bifurcations.cycles import branch_switching as cycle_starts
+from stagestruct.bifurcations.cycles.branches import CycleBranching
+from stagestruct.bifurcations.cycles.defining_systems import DOUBLING
+from stagestruct.bifurcations.equilibria.branches import Line
 
 _COLD = "import pentagon, stagestruct as ss; ss.thresholds(pentagon.web('type3'), 'R_tot', (0, 20))"
 _VARIABLES = baselines.PENTAGON_VARIABLES

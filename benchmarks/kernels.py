@@ -11,12 +11,13 @@ from timing import seconds
 
 import diamond
 import stagestruct as ss
-from stagestruct.numerics import linear, segments, stability
-from stagestruct.numerics.fusing import OPTIONS, fused
-from stagestruct.numerics.lanes import Kernel
-from stagestruct.states import shooting
-from stagestruct.states.chart import Chart
-from stagestruct.states.legs import _leg, run_legs
+from stagestruct.engine.fusing import OPTIONS, fused
+from stagestruct.engine.kernel import Kernel
+from stagestruct.numerics import dopri8 as segments
+from stagestruct.numerics import linear, stability
+from stagestruct.states.cycles import shooting
+from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.runs.segments import _leg, run_legs
 
 _LANES = 4096
 

@@ -1,7 +1,7 @@
 """`python -m diamond FOLDER` recomputes the figures of thesis chapter 2."""
 
 from diamond import figures
-from diamond._command import command
+from stagestruct.cli.study import command
 
 main = command(
     {

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import stagestruct as ss
 from diamond.models import stage_structured
-from diamond.panels import panels
 from diamond.thresholds import COEXISTENCE, INVASIONS, enrichment, named_thresholds
+from stagestruct.plot.panels import panels
 
 Drawn = tuple[Figure, dict[str, Any]]
 _ROWS = ("C", "J", "A", "P1", "P2", "R")

@@ -1,7 +1,7 @@
 """`python -m pentagon FOLDER` recomputes the figures of thesis chapter 3."""
 
-from diamond._command import command
 from pentagon import figures
+from stagestruct.cli.study import command
 
 main = command(
     {

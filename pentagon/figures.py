@@ -14,9 +14,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import stagestruct as ss
-from diamond.panels import panels
 from pentagon.models import web
 from pentagon.thresholds import named_thresholds
+from stagestruct.plot.panels import panels
 
 Drawn = tuple[Figure, dict[str, Any]]
 _ROWS = ("R", "PL", "TC", "PS", "C")

@@ -13,34 +13,34 @@ jax.config.update("jax_enable_x64", True)
 from stagestruct import catalog
 from stagestruct.bifurcations.boundaries import Boundaries, boundaries
 from stagestruct.bifurcations.diagram import Diagram, diagram, thresholds
-from stagestruct.bifurcations.nearest import nearest_threshold
+from stagestruct.bifurcations.nearest.threshold import nearest_threshold
 from stagestruct.bifurcations.press import press
 from stagestruct.bifurcations.threshold import Threshold, threshold
-from stagestruct.ecology.consumers import Species, Stage, Structured
-from stagestruct.ecology.feeding import Diet
-from stagestruct.ecology.flows import Detritus, Harvest, Input, Ricker
-from stagestruct.ecology.maturation import maturation_rate
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.ode import ode
-from stagestruct.ecology.resources import Chemostat, Constant, Logistic, NutrientPool
+from stagestruct.ecology.parts.consumers import Species, Stage, Structured
+from stagestruct.ecology.parts.feeding import Diet
+from stagestruct.ecology.parts.flows import Detritus, Harvest, Input, Ricker
+from stagestruct.ecology.parts.maturation import maturation_rate
+from stagestruct.ecology.parts.resources import Chemostat, Constant, Logistic, NutrientPool
 from stagestruct.ecology.web import web
+from stagestruct.engine.cache import use_compilation_cache
 from stagestruct.explorer.entry import explore
 from stagestruct.maps.regimes import regime_map
 from stagestruct.maps.sampling import sobol
-from stagestruct.maps.scan import scan
-from stagestruct.maps.store import open_scan
-from stagestruct.numerics.cache import use_compilation_cache
-from stagestruct.states.attractors import attractors
-from stagestruct.states.basins import Basins, basins
-from stagestruct.states.cycle import Cycle, cycle
-from stagestruct.states.drivers import Pulse
-from stagestruct.states.equilibrium import Equilibrium, equilibria, equilibrium
+from stagestruct.maps.scans.scan import scan
+from stagestruct.maps.scans.store import open_scan
+from stagestruct.states.attractors.basins import Basins, basins
+from stagestruct.states.attractors.irregular import Irregular
+from stagestruct.states.attractors.listing import attractors
+from stagestruct.states.cycles.cycle import Cycle, cycle
+from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibria, equilibrium
 from stagestruct.states.failure import SolveError, UnresolvedWarning
 from stagestruct.states.invasion import invasion_rate
-from stagestruct.states.irregular import Irregular
 from stagestruct.states.responses import responses
+from stagestruct.states.runs.forcing import Pulse
+from stagestruct.states.runs.simulation import Trajectory, simulate
 from stagestruct.states.sensitivity import sensitivity
-from stagestruct.states.simulation import Trajectory, simulate
 
 if TYPE_CHECKING:
     from stagestruct import plot

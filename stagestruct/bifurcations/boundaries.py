@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagestruct.bifurcations.atlas import Atlas
 from stagestruct.bifurcations.boundary import Boundary, SpecialPoint, named
-from stagestruct.bifurcations.curves import Plane, setting_on
-from stagestruct.bifurcations.cycle_boundaries import cycle_boundaries
+from stagestruct.bifurcations.cycles.boundaries import cycle_boundaries
+from stagestruct.bifurcations.equilibria.continuation import TROUBLES, Path, Seed, stops_in
+from stagestruct.bifurcations.equilibria.diagram import Atlas
+from stagestruct.bifurcations.equilibria.eigenvalues import UNDEFINED, undefined_ends
+from stagestruct.bifurcations.equilibria.two_parameters import Plane, setting_on
 from stagestruct.bifurcations.gaps import Gap, warn_of
 from stagestruct.bifurcations.ranges import read_plane
-from stagestruct.bifurcations.spectra import UNDEFINED, undefined_ends
 from stagestruct.bifurcations.threshold import kind_of
-from stagestruct.bifurcations.tracing import TROUBLES, Path, Seed, stops_in
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, require_model
-from stagestruct.ecology.names import Values
 from stagestruct.ecology.tabular import Results, Tabular, numbered
+from stagestruct.equations.names import Values
 from stagestruct.numerics.arclength import End
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from stagestruct.bifurcations.threshold import APPROXIMATE, in_words
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.names import Values, label
 from stagestruct.ecology.tabular import Tabular, beside
+from stagestruct.equations.names import Values, label
 
 
 @dataclass(frozen=True, repr=False, eq=False)

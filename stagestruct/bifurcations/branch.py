@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagestruct.bifurcations.atlas import Traced
-from stagestruct.bifurcations.spectra import stable_between
+from stagestruct.bifurcations.equilibria.diagram import Traced
+from stagestruct.bifurcations.equilibria.eigenvalues import stable_between
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.names import label
 from stagestruct.ecology.tabular import Tabular, beside
+from stagestruct.equations.names import label
 from stagestruct.states import communities
-from stagestruct.states.state import by_name
+from stagestruct.states.biomasses import by_name
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from stagestruct.bifurcations.atlas import Atlas
 from stagestruct.bifurcations.branch import Branch, equilibrium_branch
-from stagestruct.bifurcations.cycle_atlas import CycleAtlas
+from stagestruct.bifurcations.cycles.diagram import CycleAtlas
+from stagestruct.bifurcations.equilibria.diagram import Atlas
 from stagestruct.bifurcations.gaps import Gap, warn_of
 from stagestruct.bifurcations.ranges import read_range
 from stagestruct.bifurcations.threshold import Threshold

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stagestruct.ecology.names import label
+from stagestruct.equations.names import label
 from stagestruct.states.failure import warn
 
 

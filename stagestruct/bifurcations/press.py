@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from stagestruct.bifurcations.rays import Rays
+from stagestruct.bifurcations.equilibria.rays import Rays
 from stagestruct.ecology.limits import as_number
-from stagestruct.ecology.names import label
-from stagestruct.states.equilibrium import Equilibrium, require_equilibrium
+from stagestruct.equations.names import label
+from stagestruct.states.equilibria.equilibrium import Equilibrium, require_equilibrium
 from stagestruct.states.failure import SolveError
 
 

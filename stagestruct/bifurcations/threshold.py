@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from stagestruct.bifurcations import defining
-from stagestruct.bifurcations.defining import Critical, Setting
-from stagestruct.bifurcations.normal_forms import Forms, lyapunov_coefficient
-from stagestruct.ecology.equations import Equations
+from stagestruct.bifurcations.equilibria import defining_systems as defining
+from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
+from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coefficient
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model, require_model
-from stagestruct.ecology.names import label
 from stagestruct.ecology.tabular import Tabular
-from stagestruct.numerics.batching import on_lanes
-from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.engine.vmap import on_lanes
+from stagestruct.equations.equations import Equations
+from stagestruct.equations.names import label
+from stagestruct.states.attractors.starts import complete_states
+from stagestruct.states.biomasses import changed_parameters, community_of, value_of
+from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError, describe
-from stagestruct.states.starts import complete_states
-from stagestruct.states.state import changed_parameters, community_of, value_of
 
 OK, DIVERGED, INFEASIBLE = range(3)
 _STATUS = (

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 
-from stagestruct.ecology.consumers import Species
-from stagestruct.ecology.feeding import Diet
-from stagestruct.ecology.flows import Detritus
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.resources import NutrientPool
+from stagestruct.ecology.parts.consumers import Species
+from stagestruct.ecology.parts.feeding import Diet
+from stagestruct.ecology.parts.flows import Detritus
+from stagestruct.ecology.parts.resources import NutrientPool
 from stagestruct.ecology.web import web
 
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from stagestruct.bifurcations.press import press
 from stagestruct.catalog._arguments import DIVISOR, choice, count
-from stagestruct.ecology.consumers import Species
-from stagestruct.ecology.feeding import Diet
-from stagestruct.ecology.flows import Input
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.resources import Chemostat, Constant
+from stagestruct.ecology.parts.consumers import Species
+from stagestruct.ecology.parts.feeding import Diet
+from stagestruct.ecology.parts.flows import Input
+from stagestruct.ecology.parts.resources import Chemostat, Constant
 from stagestruct.ecology.web import web
-from stagestruct.states.equilibrium import Equilibrium, equilibria
+from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibria
 from stagestruct.states.failure import SolveError
 
 # Table 2: the nutrient, and the regulation of the top level. Cases 4 to 6 are the models of

@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from stagestruct.catalog._arguments import DIVISOR, choice
-from stagestruct.ecology.consumers import Species
-from stagestruct.ecology.feeding import Diet
-from stagestruct.ecology.flows import Ricker
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.resources import Logistic
+from stagestruct.ecology.parts.consumers import Species
+from stagestruct.ecology.parts.feeding import Diet
+from stagestruct.ecology.parts.flows import Ricker
+from stagestruct.ecology.parts.resources import Logistic
 from stagestruct.ecology.web import web
-from stagestruct.states.equilibrium import Equilibrium, equilibrium
+from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibrium
 
 _GIVEN = {"r_1": 1.0, "r_2": 1.0, "K_1": 1.0, "K_2": 1.0, "mu": 0.1, "m": 0.2}
 _SOLVED = ("a_1", "a_2", "alpha", "beta")

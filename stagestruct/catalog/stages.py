@@ -4,10 +4,10 @@ from functools import cache
 from typing import Any
 
 from stagestruct.catalog._arguments import DIVISOR, choice
-from stagestruct.ecology.consumers import Species, Stage, Structured
-from stagestruct.ecology.feeding import Diet
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.resources import Chemostat
+from stagestruct.ecology.parts.consumers import Species, Stage, Structured
+from stagestruct.ecology.parts.feeding import Diet
+from stagestruct.ecology.parts.resources import Chemostat
 from stagestruct.ecology.web import web
 
 _BIOMASS, _RATE = "mg/L", "1/day"

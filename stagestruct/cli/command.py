@@ -12,7 +12,7 @@ import pandas as pd
 from stagestruct.cli.files import PICTURES, Writer, writable, write_all
 from stagestruct.cli.models import place_in_model_file, read_request
 from stagestruct.cli.tables import TABLES, print_table, table_file
-from stagestruct.numerics.cache import use_compilation_cache
+from stagestruct.engine.cache import use_compilation_cache
 from stagestruct.states.failure import SolveError
 
 Function = Callable[..., None]

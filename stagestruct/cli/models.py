@@ -14,7 +14,7 @@ from typing import Any
 
 from stagestruct.cli.settings import Axis, read_number, read_settings
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.names import closest, unknown
+from stagestruct.equations.names import closest, unknown
 
 Factory = Callable[..., Model]
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -11,9 +11,9 @@ import stagestruct as ss
 from stagestruct.cli.command import PATH, command, file_option, quiet_option
 from stagestruct.cli.files import netcdf, writable, write_all
 from stagestruct.cli.models import Request
-from stagestruct.cli.points import Format, read_points
 from stagestruct.cli.settings import read_names
 from stagestruct.cli.tables import TABLES, print_table, table_file
+from stagestruct.files.parameter_table import Format, read_points
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 

@@ -12,7 +12,7 @@ from stagestruct.cli.command import command, deliver, plot_option, table_options
 from stagestruct.cli.files import picture
 from stagestruct.cli.models import Request
 from stagestruct.cli.settings import read_names, read_number
-from stagestruct.ecology.names import label, unknown
+from stagestruct.equations.names import label, unknown
 
 
 def _one_model(request: Request) -> ss.Model:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from stagestruct.ecology.equations import Equations
 from stagestruct.ecology.limits import Interval, Limit, as_number, is_traced
-from stagestruct.ecology.names import Namespace, Values, closest, index_of, unknown
 from stagestruct.ecology.tabular import Tabular
+from stagestruct.equations.equations import Equations
+from stagestruct.equations.names import Namespace, Values, closest, index_of, unknown
 
 
 @dataclass(frozen=True)

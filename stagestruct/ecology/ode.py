@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from stagestruct.ecology.equations import Equations, Formula, Rates
 from stagestruct.ecology.limits import as_number, is_traced
 from stagestruct.ecology.model import Facts, Model, assemble
-from stagestruct.ecology.names import index_of, require_distinct
+from stagestruct.equations.equations import Equations, Formula, Rates
+from stagestruct.equations.names import index_of, require_distinct
 
 _PROBES = 96
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from stagestruct.ecology.equations import Equations
-from stagestruct.ecology.ledger import Ledger, Part
 from stagestruct.ecology.limits import Limit
 from stagestruct.ecology.model import Facts, Model, assemble
-from stagestruct.ecology.names import require_distinct, unknown
-from stagestruct.ecology.resources import NutrientPool
+from stagestruct.ecology.parts.ledger import Ledger, Part
+from stagestruct.ecology.parts.resources import NutrientPool
+from stagestruct.equations.equations import Equations
+from stagestruct.equations.names import require_distinct, unknown
 
 
 def web(

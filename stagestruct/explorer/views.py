@@ -12,15 +12,15 @@ from stagestruct.ecology.model import Model
 from stagestruct.ecology.tabular import as_html
 from stagestruct.plot.labels import add_legend, plain, with_unit
 from stagestruct.plot.style import line_of
-from stagestruct.states import floquet, shooting
-from stagestruct.states.attractors import Attractor
-from stagestruct.states.chart import ABSENT, Chart
-from stagestruct.states.cycle import Cycle, run_one
-from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.states.attractors.listing import Attractor
+from stagestruct.states.attractors.starts import complete_states
+from stagestruct.states.cycles import floquet, shooting
+from stagestruct.states.cycles.cycle import Cycle, run_one
+from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError
+from stagestruct.states.log_coordinates import ABSENT, Chart
+from stagestruct.states.runs.simulation import simulate
 from stagestruct.states.sensitivity import derivatives, sensitivity
-from stagestruct.states.simulation import simulate
-from stagestruct.states.starts import complete_states
 
 
 def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:

@@ -19,8 +19,8 @@ from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model
 from stagestruct.explorer import views
 from stagestruct.maps.regimes import regime_map
-from stagestruct.states.attractors import Attractor, attractors, distinct_labels
-from stagestruct.states.equilibrium import equilibria
+from stagestruct.states.attractors.listing import Attractor, attractors, distinct_labels
+from stagestruct.states.equilibria.equilibrium import equilibria
 from stagestruct.states.failure import UnresolvedWarning
 
 _SLIDER_STEPS = 600

@@ -9,11 +9,11 @@ import numpy as np
 import psutil
 
 from stagestruct.ecology.model import Model
-from stagestruct.ecology.names import label
-from stagestruct.numerics.lanes import is_accelerated
+from stagestruct.engine.kernel import is_accelerated
+from stagestruct.equations.names import label
 from stagestruct.states import communities
+from stagestruct.states.equilibria.search import DOUBTS
 from stagestruct.states.failure import warn
-from stagestruct.states.search import DOUBTS
 
 FORMAT_VERSION = 1
 KINDS = ("equilibrium", "oscillation")

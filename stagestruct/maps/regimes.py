@@ -10,12 +10,12 @@ from tqdm.auto import tqdm
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, require_model
 from stagestruct.maps import datasets
+from stagestruct.maps.equilibria import scrambled, sweep
+from stagestruct.maps.oscillations import STARTS, Ground, Survey
 from stagestruct.maps.points import Grid, Points, read_grid
-from stagestruct.maps.survey import STARTS, Ground, Survey
-from stagestruct.maps.sweep import scrambled, sweep
 from stagestruct.maps.workers import Workers
-from stagestruct.states.roots import Roots
-from stagestruct.states.search import Search
+from stagestruct.states.equilibria.roots import Roots
+from stagestruct.states.equilibria.search import Search
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stagestruct.ecology.limits import read_ends, require_whole
-from stagestruct.ecology.names import unknown
+from stagestruct.equations.names import unknown
 from stagestruct.maps.datasets import require_memory
 
 

@@ -11,9 +11,9 @@ from jax import Array
 from scipy.optimize import isotonic_regression
 from scipy.sparse.csgraph import shortest_path
 
-from stagestruct.ecology.equations import Equations
 from stagestruct.ecology.model import Model
-from stagestruct.states.newton import TRACE
+from stagestruct.equations.equations import Equations
+from stagestruct.states.equilibria.newton import TRACE
 
 _GAP = 1.2
 # How close to a variable's centre an arrow may pass.

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.spatial.distance import cdist
 
-from stagestruct.ecology.names import label
+from stagestruct.equations.names import label
 from stagestruct.plot.labels import Swatch, add_legend, with_unit
 from stagestruct.plot.style import HALO, axes_for, community_colours, require_result
 

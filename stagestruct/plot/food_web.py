@@ -11,7 +11,7 @@ from stagestruct.ecology.model import Model, require_model
 from stagestruct.plot._web_layout import Arrow, arrows, bend, positions
 from stagestruct.plot.labels import add_legend, plain
 from stagestruct.plot.style import axes_for
-from stagestruct.states.equilibrium import Equilibrium
+from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.responses import responses as signs_of
 
 _RADIUS = 0.25

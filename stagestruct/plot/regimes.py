@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from scipy import ndimage
 
-from stagestruct.ecology.names import label
+from stagestruct.equations.names import label
 from stagestruct.plot.labels import Swatch, add_legend, with_unit
 from stagestruct.plot.style import axes_for, community_colours, mixed, require_result
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stagestruct.ecology.equations import Equations
 from stagestruct.ecology.limits import is_traced
-from stagestruct.ecology.names import index_of, label
-from stagestruct.numerics.spectrum import leading_eigenvalue
-from stagestruct.states.cycle import Cycle
-from stagestruct.states.equilibrium import Equilibrium, jacobian_at
-from stagestruct.states.floquet import invasion_rates
+from stagestruct.equations.equations import Equations
+from stagestruct.equations.names import index_of, label
+from stagestruct.numerics.eigenvalue import leading_eigenvalue
+from stagestruct.states.cycles.cycle import Cycle
+from stagestruct.states.cycles.floquet import invasion_rates
+from stagestruct.states.equilibria.equilibrium import Equilibrium, jacobian_at
 
 
 @partial(jax.jit, static_argnums=(0, 1))

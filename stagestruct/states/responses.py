@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from stagestruct.ecology.equations import Equations
-from stagestruct.states.equilibrium import Equilibrium, require_equilibrium
+from stagestruct.equations.equations import Equations
+from stagestruct.states.equilibria.equilibrium import Equilibrium, require_equilibrium
+from stagestruct.states.equilibria.newton import TRACE
 from stagestruct.states.failure import SolveError
-from stagestruct.states.newton import TRACE
 
 # Far above the rounding error of an equilibrium, and far below anything that has a meaning.
 _JITTER = 1e-11

@@ -10,8 +10,8 @@ from jax import Array
 
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model
+from stagestruct.states.equilibria.newton import TRACE
 from stagestruct.states.failure import SolveError
-from stagestruct.states.newton import TRACE
 
 
 @runtime_checkable

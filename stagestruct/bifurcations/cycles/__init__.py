@@ -1,0 +1,1 @@
+"""Continuation of cycles, of their bifurcations, and of irregular attractors."""

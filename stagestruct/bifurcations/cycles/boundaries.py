@@ -1,0 +1,258 @@
+"""The curves in a plane at which stable cycles and irregular attractors change or vanish."""
+
+from collections import deque
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stagestruct.bifurcations.boundary import Boundary, named
+from stagestruct.bifurcations.cycles.bifurcation import (
+    BracketedThreshold,
+    CycleThreshold,
+    kind_of_test,
+)
+from stagestruct.bifurcations.cycles.crises import as_fate
+from stagestruct.bifurcations.cycles.defining_systems import DOUBLING, FOLD
+from stagestruct.bifurcations.cycles.diagram import CycleAtlas
+from stagestruct.bifurcations.cycles.edges import Edges, Foothold
+from stagestruct.bifurcations.cycles.two_parameters import CycleSeed, Half, Square, cycle_curve
+from stagestruct.bifurcations.equilibria.diagram import Atlas
+from stagestruct.bifurcations.gaps import Gap
+from stagestruct.bifurcations.threshold import APPROXIMATE, in_words
+from stagestruct.ecology.model import Model
+
+# Distances in the unit square: a point lies on a curve, and a curve's end meets another.
+_ON, _MEETS = 3e-3, 1.5e-2
+# A cycle that is stable over less of its line than this may be a window in chaos.
+_WINDOW = 0.05
+_MOST_CURVES = 60
+# The kinds across which an oscillation may vanish.
+_EDGES = ("hopf", "cycle_fold", *APPROXIMATE)
+
+
+class _Curve(NamedTuple):
+    kind: str
+    community: tuple[str, ...]
+    invader: str | None
+    places: np.ndarray
+    stable: np.ndarray
+    # Mean biomasses and periods; NaN where they are not known.
+    x: Any = np.nan
+    periods: Any = np.nan
+
+    def distance(self, place: np.ndarray, period: float | None = None) -> float:
+        """To the nearest stable stretch, or to the nearest that has about this period."""
+        a = np.vstack([self.places, self.places[-1:]])
+        chords = np.diff(a, axis=0)
+        share = np.clip(((place - a[:-1]) * chords).sum(1) / ((chords**2).sum(1) + 1e-300), 0, 1)
+        distances = np.linalg.norm(a[:-1] + share[:, None] * chords - place, axis=1)
+        counts = self.stable | np.r_[self.stable[1:], False]
+        if period is not None:
+            periods = self.periods + share * np.diff(self.periods, append=self.periods[-1])
+            counts = np.isclose(periods, period, rtol=0.03)
+        return float(distances[counts].min(initial=np.inf))
+
+
+class _CycleNetwork:
+    """Curves that can be solved come first. Runs then follow the edges that those leave open."""
+
+    def __init__(self, square: Square, atlases: list[Atlas], known: list[Boundary]) -> None:
+        self.square = square
+        self.known = [
+            _Curve(c.kind, c.community, c.invader, self._scaled(c), c.stable) for c in known
+        ]
+        self.curves: list[_Curve] = []
+        self.gaps: list[Gap] = []
+        self.seeds: deque[CycleSeed] = deque()
+        self.footholds: deque[Foothold] = deque()
+        # Ends that are gaps, unless another curve comes to meet them.
+        self.loose: list[tuple[np.ndarray, tuple[str, ...], str]] = []
+        lines = [CycleAtlas(atlas, only_stable=True) for atlas in atlases]
+        self.usual = np.median([line.usual for line in lines], axis=0)
+        self.edges = Edges(square, atlases[len(atlases) // 2].search, self.usual)
+        for line in lines:
+            self._seed(line)
+        while self.seeds or self.footholds:
+            if len(self.curves) >= _MOST_CURVES:
+                seed = self.seeds[0] if self.seeds else self.footholds[0]
+                self._gap(seed.place, None, f"only {_MOST_CURVES} curves of cycles are followed")
+                break
+            if self.seeds:
+                self._solve(self.seeds.popleft())
+            else:
+                self._walk(self.footholds.popleft())
+        for place, community, reason in self.loose:
+            if not self._is_met(place, community):
+                self._gap(place, community, reason)
+
+    def _is_met(self, end: np.ndarray, community: tuple[str, ...]) -> bool:
+        """Whether a curve's end is at a side of the square, or at another curve."""
+        return np.abs(end - 0.5).max() > 0.5 - _ON or any(
+            c.community == community and c.distance(end) < _MEETS
+            for c in self.known + self.curves
+            if not (c.places == end).all(1).any()
+        )
+
+    def _scaled(self, curve: Boundary) -> np.ndarray:
+        square = self.square
+        return (np.transpose([curve[name] for name in square.names]) - square.low) / square.span
+
+    def _seed(self, line: CycleAtlas) -> None:
+        square = self.square
+        fixed = {name: line.model.params[name] for name in square.names}
+        self.gaps += [Gap(fixed | gap.place, gap.community, gap.reason) for gap in line.gaps]
+        axis = square.names.index(line.name)
+        across = np.eye(2)[axis]
+        for found in line.thresholds:
+            place = square.place(found.model)
+            if isinstance(found, BracketedThreshold) and found.stable:
+                seen, sign = found._witness
+                inside = place + (seen.value - found.value) / square.span[axis] * across
+                for way in (1, -1):
+                    heading = way * np.array([across[1], -across[0]])
+                    start = Foothold(place, heading, way * sign < 0, seen.fate, inside)
+                    self.footholds.append(start)
+            elif isinstance(found, CycleThreshold) and found.stable and _matters(line, found):
+                normal = found._normal * np.r_[np.ones(len(found._normal) - 1), square.span[axis]]
+                self.seeds.append(CycleSeed(found._test, found._orbit, normal, place, across))
+
+    def _community(self, core: np.ndarray) -> tuple[str, ...]:
+        return self.square.model._community(core[self.square.chart.heads])
+
+    def _is_solved(self, seed: CycleSeed) -> bool:
+        facts = *kind_of_test(self.square.model, seed.test), self._community(seed.orbit.core)
+        return any(
+            c.distance(seed.place, seed.orbit.period) < _ON
+            for c in self.curves
+            if (c.kind, c.invader, c.community) == facts
+        )
+
+    def _solve(self, seed: CycleSeed) -> None:
+        if self._is_solved(seed):
+            return
+        kind, invader = kind_of_test(self.square.model, seed.test)
+        community = self._community(seed.orbit.core)
+        reason = f"a curve ({in_words(kind, community, invader)}) cannot be followed further"
+        halves = cycle_curve(self.square, seed, self.usual)
+        if all(len(half.points) < 2 for half in halves):
+            self._gap(seed.place, community, reason)
+            return
+        places, x, stable, orbits = zip(*halves[1].points[:0:-1], *halves[0].points, strict=True)
+        periods = np.array([orbit.period for orbit in orbits])
+        curve = _Curve(kind, community, invader, np.array(places), np.array(stable), x, periods)
+        self.curves.append(curve)
+        for half in halves:
+            end = half.points[-1]
+            if half.stalled and end.stable:
+                self.loose.append((end.place, community, reason))
+            if seed.test == FOLD and (half.stalled or not end.stable):
+                self._go_on(half)
+
+    def _go_on(self, half: Half) -> None:
+        """Where a fold of cycles stops being an edge, another kind of edge may take over."""
+        last = max((k for k, point in enumerate(half.points) if point.stable), default=0)
+        point = half.points[last]
+        chord = point.place - half.points[max(last - 2, 0)].place
+        if last:
+            heading, fate = chord / np.linalg.norm(chord), as_fate(self.square.chart, point.orbit)
+            left = self.edges.side(point.place, heading, fate)
+            if left is not None:
+                self.footholds.append(Foothold(point.place, heading, left, fate, point.place))
+
+    def _on_edge(self, place: np.ndarray, community: tuple[str, ...]) -> bool:
+        return any(
+            c.distance(place) < _ON
+            for c in self.known + self.curves
+            if c.community == community and c.kind in _EDGES
+        )
+
+    def _walk(self, start: Foothold) -> None:
+        community = self._community(start.fate.core[:, 0])
+        if self._is_followed(start, community):
+            return
+        places, kinds = [start.place], list[str | None]()
+        for place, cause in self.edges.walk(start, lambda at: self._on_edge(at, community)):
+            if isinstance(cause, CycleSeed):
+                self.seeds.appendleft(cause)
+            if place is places[-1]:
+                break
+            places.append(place)
+            # The last stretch, up to an edge of another sort, keeps its kind.
+            kinds.append(cause if isinstance(cause, str) else (kinds or [None])[-1])
+            closed = len(places) > 8 and np.linalg.norm(place - start.place) < _MEETS
+            if closed or not isinstance(cause, str):
+                break
+        self.loose.append((places[-1], community, "the edge of an oscillation cannot be followed"))
+        self._keep(places, kinds, community)
+
+    def _is_followed(self, start: Foothold, community: tuple[str, ...]) -> bool:
+        """Whether a known edge leaves this place in about the same direction."""
+        for curve in (c for c in self.curves if c.community == community and c.kind in _EDGES):
+            offsets = curve.places[curve.stable] - start.place
+            ahead = offsets[np.linalg.norm(offsets, axis=1) < 0.06] @ start.heading > 1e-3
+            if curve.distance(start.place) < _ON and ahead.any():
+                return True
+        return False
+
+    def _keep(
+        self, places: list[np.ndarray], kinds: list[str | None], community: tuple[str, ...]
+    ) -> None:
+        """A curve for each stretch of one kind, joined to any that it continues."""
+        first = 0
+        for kind, steps in groupby(kinds):
+            count = len(list(steps))
+            own, first = np.array(places[first : first + count + 1]), first + count
+            if kind is None:
+                continue
+            for k, c in enumerate(self.curves):
+                if (c.kind, c.community) == (kind, community) and (c.places[0] == own[0]).all():
+                    own = np.vstack([self.curves.pop(k).places[:0:-1], own])
+                    break
+            self.curves.append(_Curve(kind, community, None, own, np.ones(len(own), bool)))
+
+    def _gap(self, place: np.ndarray, community: tuple[str, ...] | None, reason: str) -> None:
+        values = self.square.low + place * self.square.span
+        gap = Gap(dict(zip(self.square.names, values.tolist(), strict=True)), community, reason)
+        if gap not in self.gaps:
+            self.gaps.append(gap)
+
+    def boundary(self, curve: _Curve) -> Boundary:
+        square = self.square
+        x = np.broadcast_to(curve.x, (len(curve.places), len(square.model._names))).copy()
+        columns = [*(square.low + curve.places * square.span).T, *x.T]
+        values = named(square.model, square.names, columns)
+        return Boundary(curve.kind, curve.community, curve.invader, curve.stable, values)
+
+
+def _matters(line: CycleAtlas, found: CycleThreshold) -> bool:
+    """Later doublings crowd on the first, and windows in chaos are countless: neither is drawn."""
+    start = line.origins[id(found)].start
+    if found._test == DOUBLING and start.doublings:
+        return False
+    if found._test not in (FOLD, DOUBLING) or not (start.direction[-1] or start.doublings):
+        return True
+    own = [t for t in line.trails if t.start.orbit is start.orbit]
+    values = [v.found.value for t in own for v in t.vertices if v.stable] or [found.value]
+    doubles = start.doublings or any(v.test == DOUBLING for t in own for v in t.vertices)
+    if np.ptp(values) > _WINDOW * line.span or not doubles:
+        return True
+    if found._test == DOUBLING:
+        return False
+    beyond = found.value + np.sign(found.value - np.mean(values)) * 1e-3 * line.span
+    beyond = np.clip(np.array([beyond]), *line.line.stops[[0, -1]])
+    (seen,) = line.tracker.sightings(beyond, as_fate(line.chart, found._orbit), in_turn=False)
+    return seen is None
+
+
+def cycle_boundaries(
+    model: Model,
+    ranges: Mapping[str, tuple[float, float]],
+    atlases: list[Atlas],
+    known: list[Boundary],
+) -> tuple[list[Boundary], list[Gap]]:
+    """The curves through the stable thresholds of cycles on the atlases' lines."""
+    # Every other line, since each costs seconds.
+    network = _CycleNetwork(Square(model, ranges), atlases[1::2], known)
+    return list(map(network.boundary, network.curves)), network.gaps

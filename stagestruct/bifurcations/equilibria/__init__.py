@@ -1,0 +1,1 @@
+"""Continuation of equilibria, and of their bifurcations."""

@@ -1,0 +1,85 @@
+"""Eigenvalues along curves of equilibria, as continuous test functions."""
+
+import numpy as np
+
+from stagestruct.equations.equations import Equations
+from stagestruct.numerics.crossings import Vertices
+from stagestruct.states.equilibria.newton import TRACE, jacobians
+
+# Real parts this small beside the matrix are rounding error.
+_NOISE = 2e-14
+UNDEFINED = "the Jacobian is undefined (NaN or infinite), so stability is unknown"
+
+
+def relative_jacobians(equations: Equations, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The Jacobians in relative changes of biomass, with lanes first. Units cannot skew these."""
+    size = np.maximum(x[equations.dynamic].T, TRACE)
+    with np.errstate(all="ignore"):
+        matrices = jacobians(equations, x, p) * size[:, None, :] / size[:, :, None]
+    return np.where(np.isinf(matrices), np.nan, matrices)
+
+
+def descending(matrices: np.ndarray) -> np.ndarray:
+    """Eigenvalues by falling real part, which is set to 0 where it is rounding error.
+
+    They are NaN for a matrix with an undefined entry.
+    """
+    if not matrices.shape[-1]:
+        return np.zeros((len(matrices), 0), complex)
+    defined = np.isfinite(matrices).all((1, 2))
+    if not defined.all():
+        values = np.full(matrices.shape[:2], np.nan + 0j)
+        values[defined] = descending(matrices[defined])
+        return values
+    values = matrices[:, 0] + 0j if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices) + 0j
+    size = np.abs(values).max(1, keepdims=True)
+    values.real[np.abs(values.real) < _NOISE * size + 1e-10 * np.abs(values.imag) + 1e-80] = 0
+    return np.sort(values)[:, ::-1]
+
+
+def residents(equations: Equations, community: int) -> np.ndarray:
+    """The places, among the dynamic variables, of those that a community leaves free."""
+    mask = (community >> np.arange(len(equations.members))) & 1 == 1
+    return np.flatnonzero(equations.present(mask)[equations.dynamic])
+
+
+def block(matrices: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return matrices[:, places[:, None], places]
+
+
+def spectra(equations: Equations, matrices: np.ndarray, community: np.ndarray) -> np.ndarray:
+    """The residents' eigenvalues, padded with NaN, and then each absent population's growth rate.
+
+    Their real parts are continuous, and change sign at thresholds only: never at a neutral saddle.
+    A last row is 1 where any of them is undefined, and otherwise -1.
+    """
+    size, members = len(equations.dynamic), equations.members[:, equations.dynamic]
+    values = np.full((size + len(members) + 1, len(matrices)), np.nan + 0j)
+    undefined = np.zeros(len(matrices), bool)
+    for bits in np.unique(community):
+        lanes, places = np.flatnonzero(community == bits), residents(equations, bits)
+        values[: len(places), lanes] = descending(block(matrices[lanes], places)).T
+        undefined[lanes] = np.isnan(values[: len(places), lanes]).any(0)
+    for k, stages in enumerate(members):
+        lanes = np.flatnonzero(community >> k & 1 == 0)
+        values[size + k, lanes] = descending(block(matrices[lanes], np.flatnonzero(stages)))[:, 0]
+        undefined[lanes] |= np.isnan(values[size + k, lanes])
+    values[-1] = np.where(undefined, 1, -1)
+    return values
+
+
+def undefined_ends(v: Vertices, row: int) -> np.ndarray:
+    """The first and last vertex of each stretch on which `row`, the last of `spectra`, is 1.
+
+    A curve's very end does not count alone: a bound such as a capacity of 0 is often singular.
+    """
+    undefined, joined = v.tests[row] > 0, np.diff(v.curve) == 0
+    inner = np.r_[False, joined] & np.r_[joined, False]
+    linked = joined & undefined[:-1] & undefined[1:]
+    left, right = np.r_[False, linked], np.r_[linked, False]
+    return np.flatnonzero(undefined & ((left != right) | (inner & ~left)))
+
+
+def stable_between(tests: np.ndarray) -> np.ndarray:
+    """Whether each vertex is stable: no test is positive, and not all of one are zero."""
+    return ~(tests > 0).any(0) & ~(tests == 0).all(1).any()

@@ -1,0 +1,93 @@
+"""The coefficients that tell one kind of fold or Hopf point from another (Kuznetsov 2004)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stagestruct.bifurcations.equilibria.defining_systems import whole_state
+from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.equations import Equations
+from stagestruct.numerics.derivatives import evaluate
+from stagestruct.states.equilibria.newton import TRACE
+
+
+def _forms(equations: Equations, _: None, x: Array, p: Array, directions: Array) -> Array:
+    """The rates' second derivative along the first two directions, and the third along all."""
+    size = len(x)
+
+    def lane(x: list[Array], q: list[Array]) -> list[Array]:
+        a, b, c = (q[k * size : (k + 1) * size] for k in range(3))
+
+        def rates(x: list[Array]) -> list[Array]:
+            values = equations.rates(whole_state(equations, x), q[3 * size :])
+            return [values[i] for i in equations.dynamic]
+
+        def second(x: list[Array]) -> list[Array]:
+            return jax.jvp(lambda y: jax.jvp(rates, (y,), (a,))[1], (x,), (b,))[1]
+
+        return [value for part in jax.jvp(second, (x,), (c,)) for value in part]
+
+    given = jnp.concatenate([directions.reshape(3 * size, -1), p])
+    return evaluate(lane, jnp.maximum(x, TRACE), given).reshape(2, size, -1)
+
+
+_kernel = Kernel(_forms, batches=4)
+
+
+class Forms:
+    """Multilinear forms at some states. All arrays have the states on their first axis."""
+
+    def __init__(self, equations: Equations, x: Any, p: Any, xp: Any = np) -> None:
+        self.equations, self.x, self.p, self.xp = equations, x, p, xp
+
+    def real(self, *triples: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+        xp, count = self.xp, len(triples)
+        directions = xp.concatenate(
+            [xp.stack([a.T for a in triple]) for triple in triples], axis=-1
+        )
+        function: Any = _kernel if xp is np else _forms
+        both = function(
+            self.equations, None, xp.tile(self.x.T, count), xp.tile(self.p.T, count), directions
+        )
+        both = xp.transpose(both.reshape(2, -1, count, len(self.x)), (0, 2, 3, 1))
+        return both[0], both[1]
+
+    def bilinear(self, a: Any, b: Any) -> Any:
+        pairs = [(u, w, u) for u in (a.real, a.imag) for w in (b.real, b.imag)]
+        rr, ri, ir, ii = self.real(*pairs)[0]
+        return rr - ii + 1j * (ri + ir)
+
+
+def lyapunov_coefficient(forms: Forms, jacobian: Any, here: Any, v: Any, frequency: Any) -> Any:
+    """The first, in plain biomass with a unit eigenvector; 0 where it is lost in rounding.
+
+    `v` is a real vector in the critical plane, and `here` masks the residents.
+    """
+    xp = forms.xp
+    eye, w = xp.eye(v.shape[1]), frequency[:, None]
+    a = xp.where(here[:, :, None] & here[:, None, :], jacobian, -eye * w[..., None])
+
+    def solve(matrix: Any, b: Any) -> Any:
+        return xp.linalg.solve(matrix, b[..., None])[..., 0]
+
+    q = v - 1j * (a @ v[..., None])[..., 0] / w
+    q = q / xp.linalg.norm(q, axis=1, keepdims=True)
+    shifted = a - 1j * w[..., None] * (eye + q[:, :, None] * q.conj()[:, None, :])
+    left = solve(xp.swapaxes(shifted, 1, 2), q.conj())
+    left = left / (left * q).sum(1, keepdims=True)
+
+    r, i = q.real, q.imag
+    (rr, ii, _, _), (rrr, iir, rri, iii) = forms.real((r, r, r), (i, i, r), (r, r, i), (i, i, i))
+    steady = solve(a, rr + ii)
+    double = solve(2j * w[..., None] * eye - a, forms.bilinear(q, q))
+    terms = (
+        rrr + iir + 1j * (rri + iii),
+        -2 * forms.bilinear(q, steady + 0j),
+        forms.bilinear(q.conj(), double),
+    )
+    total = sum((left * term).sum(1).real for term in terms)
+    noise = 1e-11 * sum(xp.abs(left * term).sum(1) for term in terms)
+    return xp.where(xp.abs(total) < noise, 0.0, total) / (2 * frequency)

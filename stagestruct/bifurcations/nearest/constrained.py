@@ -1,0 +1,103 @@
+"""The nearest point of a threshold where that lies at a cusp, or at a parameter's bound.
+
+There no parameter is a smooth function of the others, but the threshold's equations are still
+smooth in the state and the parameters together. So they become the constraints of the search.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import minimize
+
+from stagestruct.bifurcations.equilibria import defining_systems as defining
+from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
+from stagestruct.bifurcations.threshold import EquilibriumThreshold
+from stagestruct.equations.equations import Equations
+
+_MOST_STEPS = 300
+# A pull towards the present state keeps the point a hair from a cusp, where it could not be
+# refined. The distance changes by about the square of this.
+_PULL = 1e-5
+
+
+@partial(jax.jit, static_argnums=0)
+def _conditions(
+    equations: Equations, unknowns: Array, setting: Setting, across: Array
+) -> tuple[Array, Array]:
+    """The Jacobian and the residuals, given the critical point and then all parameters."""
+    size = 2 * len(across) + 1
+
+    def residual(w: Array) -> tuple[Array, Array]:
+        values = defining.conditions(equations, list(w[:size]), list(w[size:]), setting, across)
+        return (jnp.stack(values[: size + 1]),) * 2
+
+    return jax.jacfwd(residual, has_aux=True)(unknowns)
+
+
+def constrained_nearest(
+    found: EquilibriumThreshold,
+    default: np.ndarray,
+    state: np.ndarray,
+    positions: list[int],
+    bounds: np.ndarray,
+) -> tuple[np.ndarray, Critical] | None:
+    """All parameters and the critical point there; `None` if the search fails.
+
+    Args:
+        found: A point of the threshold, to start from.
+        default: The parameters that distances are measured from.
+        state: The equilibrium at those.
+        positions: The parameters that may change.
+        bounds: A row of least values of all parameters, and one of greatest.
+    """
+    equations, point, setting = found.model._equations, found._point, found._setting
+    size, count = len(point.x), len(positions)
+    start = np.r_[point.x, point.v, point.kappa, found.model._vector]
+    # Biomasses, a squared frequency and parameters change by factors, and the rest by steps.
+    factors = np.r_[point.x > 0, np.zeros(size, bool), setting.hopf, np.ones(len(default), bool)]
+    varied = np.r_[: 2 * size + 1, 2 * size + 1 + np.array(positions)]
+    own = start[varied[-count:]]
+    ratios = np.log(own / default[positions])
+    length = np.linalg.norm(ratios)
+    both = (point.x > 0) & (state[equations.dynamic] > 0)
+    offsets = np.log(np.where(both, point.x, 1) / np.where(both, state[equations.dynamic], 1))
+    offsets = np.r_[offsets, np.zeros(size + 1), ratios]
+    weights = np.r_[_PULL * both, np.zeros(size + 1), np.full(count, length**-2)]
+
+    def unknowns(u: np.ndarray) -> np.ndarray:
+        change = np.bincount(varied, length * u, len(start))
+        return np.where(factors, start * np.exp(change), start + change)
+
+    def conditions(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        w = unknowns(u)
+        jacobian, residual = map(np.asarray, _conditions(equations, w, setting, point.across))
+        return residual, length * (jacobian * np.where(factors, w, 1.0))[:, varied]
+
+    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+        offset = offsets + length * u
+        return 0.5 * weights @ offset**2, length * weights * offset
+
+    with np.errstate(all="ignore"):
+        rows = 1 / np.abs(conditions(np.zeros(len(varied)))[1]).max(1)
+        limits = np.log(np.sort(np.maximum(bounds[:, positions] / own, 0), axis=0)) / length
+        result = minimize(  # type: ignore[call-overload]
+            objective,
+            np.zeros(len(varied)),
+            jac=True,
+            method="SLSQP",
+            bounds=[(-np.inf, np.inf)] * (2 * size + 1) + limits.T.tolist(),
+            constraints={
+                "type": "eq",
+                "fun": lambda u: rows * conditions(u)[0],
+                "jac": lambda u: rows[:, None] * conditions(u)[1],
+            },
+            options={"maxiter": _MOST_STEPS, "ftol": 1e-12},
+        )
+    if not result.success:
+        return None
+    w = unknowns(result.x)
+    critical = Critical(w[:size] * setting.here, w[size : 2 * size], w[2 * size], point.across)
+    return np.clip(w[2 * size + 1 :], *bounds), critical

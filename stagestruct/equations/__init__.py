@@ -1,0 +1,1 @@
+"""A model's equations, traced, and the names in them. Knows no solver."""

@@ -1,0 +1,272 @@
+"""Reading the user's table of parameter sets."""
+
+import itertools
+import re
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stagestruct.ecology.model import Model
+from stagestruct.equations.names import closest, unknown
+from stagestruct.files import sheets
+from stagestruct.files.numerals import Reader, readings
+from stagestruct.files.sheets import Row
+from stagestruct.maps.datasets import RESERVED
+from stagestruct.maps.scans.frames import read_frame
+
+_HEADER_WITHIN = 200
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
+# A mark alone, since #N/A is a value; and the fence round a table pasted from Markdown.
+_COMMENT = re.compile(r"#(\s|#|$)|```")
+_NO_UNIT = ("", "-", "–", "1")
+_TOTALS = ("total", "totals", "sum", "grand_total")
+# Where semicolons separate cells, 1.234 may well be a whole number.
+_USUAL_MARK = {";": ","}
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the user says of a table, where the file itself leaves doubt."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+def read_points(
+    path: Path, model: Model, given: Format | None = None, options: Collection[str] = ()
+) -> pd.DataFrame:
+    """A column of numbers for each parameter, and of text for each label.
+
+    `options` are those of the model's function, which a column cannot set.
+    """
+    given = given or Format()
+    try:
+        data = sheets.read_bytes(path)
+        if sheets.is_workbook(data):
+            rows, usual, assumed = (
+                _sheet(sheets.read_workbook(data), model, given.sheet),
+                ".",
+                False,
+            )
+        else:
+            text, assumed = sheets.decode(data, given.encoding)
+            separator = max(sheets.SEPARATORS, key=lambda s: _fit(sheets.split(text, s), model))
+            rows, usual = list(sheets.split(text, separator)), _USUAL_MARK.get(separator, ".")
+        header, body = _header_and_body(rows, model)
+        if assumed:
+            _warn_of_code_page(header, body)
+        return _frame(header, body, model, options, given.decimal, usual)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _folded(text: Any) -> str:
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", str(text)).strip()).casefold()
+
+
+def _name_and_unit(heading: Any, model: Model) -> tuple[str, str]:
+    match = None if heading in model.params else _WITH_UNIT.fullmatch(str(heading))
+    return (match[1], match[2] or match[3] or "") if match else (str(heading), "")
+
+
+def _meant(heading: Any, model: Model) -> list[str]:
+    """The parameters that a heading can mean. A header may be marked as a comment."""
+    name = _name_and_unit(heading, model)[0]
+    name = name if name in model.params else name.lstrip("# ")
+    if name in model.params:
+        return [name]
+    return [known for known in model.params if _folded(known) == _folded(name)]
+
+
+def _header(rows: list[Row], model: Model) -> tuple[tuple[int, int], int]:
+    """How well the best row heads columns of numbers with parameters, and its place."""
+    best = (0, 0), 0
+    for k, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
+        named = [j for j, cell in enumerate(cells) if isinstance(cell, str) and _meant(cell, model)]
+        below = [row for _, row in rows[k + 1 : k + 3]]
+        numeric = sum(any(j < len(row) and readings(row[j]) for row in below) for j in named)
+        # A title can be a parameter's name too, so of two equal neighbours the lower wins.
+        if (numeric, len(named)) > best[0] or ((numeric, len(named)), k - 1) == best:
+            best = (numeric, len(named)), k
+    return best
+
+
+def _fit(rows: Iterable[Row], model: Model) -> tuple[int, int]:
+    top: list[Row] = []
+    with suppress(ValueError):  # Quotes make no sense with the wrong separator.
+        for row in itertools.islice(rows, _HEADER_WITHIN):
+            top.append(row)
+    return _header(top, model)[0]
+
+
+def _sheet(book: dict[str, list[Row]], model: Model, name: str | None) -> list[Row]:
+    if name is not None:
+        if name not in book:
+            raise ValueError(unknown("sheet", name, book, owner="it"))
+        return book[name]
+    tables = [title for title, rows in book.items() if _fit(rows, model)[0]]
+    if len(tables) > 1:
+        raise ValueError(
+            f"the sheets {', '.join(map(repr, tables))} all hold parameters. Choose with --sheet."
+        )
+    return (
+        book[tables[0]] if tables else max(book.values(), key=lambda r: _fit(r, model), default=[])
+    )
+
+
+def _header_and_body(rows: list[Row], model: Model) -> tuple[Row, list[Row]]:
+    (_, named), place = _header(rows, model)
+    if not named:
+        words = [w for _, row in rows[:5] for cell in row for w in re.split(r"[,;\t]", str(cell))]
+        guesses = [(word, guess) for word in words if (guess := closest(word, model.params))]
+        hint = "Is {!r} meant to be {!r}? ".format(*guesses[0]) if guesses else ""
+        raise ValueError(
+            f"no row names a parameter. {hint}The table needs a header with some of: "
+            f"{', '.join(model.params)}."
+        )
+    for number, cells in rows[:place]:
+        if any(map(readings, cells)):
+            _warn(f"row {number} is above the header, and is not read.")
+    header = rows[place][1]
+    columns = {j: meant[0] for j, cell in enumerate(header) if (meant := _meant(cell, model))}
+    body: list[Row] = []
+    for number, cells in rows[place + 1 :]:
+        cells = cells + [""] * (len(header) - len(cells))
+        if any(cell != "" for cell in cells[len(header) :]):
+            raise ValueError(
+                f"row {number} has more cells than the header in row {rows[place][0]}. Name every "
+                "column, and put quotes round a cell that holds the separator."
+            )
+        is_comment = _COMMENT.match(str(cells[0])) and not all(readings(cells[j]) for j in columns)
+        if cells == header or is_comment:
+            continue
+        if not body and _are_units([cells[j] for j in columns], columns.values(), model):
+            for j, name in columns.items():
+                _require_unit(model, name, cells[j].strip("()[]"), f"row {number}, column {name}")
+            _warn(f"row {number} is taken to hold units, and is not read.")
+            continue
+        body.append((number, cells))
+    if len(body) > 1 and any(_folded(cell).rstrip(":") in _TOTALS for cell in body[-1][1]):
+        _warn(f"row {body.pop()[0]} is a row of totals, and is not read.")
+    if not body:
+        raise ValueError(f"there are no rows below the header in row {rows[place][0]}.")
+    return rows[place], body
+
+
+def _are_units(cells: list[Any], names: Iterable[str], model: Model) -> bool:
+    def is_unit(cell: Any, name: str) -> bool:
+        bracketed = isinstance(cell, str) and cell[:1] + cell[-1:] in ("()", "[]")
+        return bool(cell) and (cell == model.units.get(name) or bracketed)
+
+    dashes = all(cell in ("-", "–") for cell in cells)
+    return dashes or (not any(map(readings, cells)) and any(map(is_unit, cells, names)))
+
+
+def _require_unit(model: Model, name: str, unit: str, place: str) -> None:
+    own = model.units.get(name, "")
+    same = _folded(unit).replace("_", "") == _folded(own).replace("_", "")
+    if not same and unit not in _NO_UNIT and (own or unit == "%"):
+        raise ValueError(
+            f"{place}: the unit is {unit!r}, but the model's is {own or 'none'!r}. Convert the "
+            "values if they differ, and write the model's unit or none."
+        )
+
+
+def _frame(
+    header: Row,
+    body: list[Row],
+    model: Model,
+    options: Collection[str],
+    chosen: str | None,
+    usual: str,
+) -> pd.DataFrame:
+    columns: dict[str, list[Any]] = {}
+    for j, heading in enumerate(header[1]):
+        cells = [row[j] for _, row in body]
+        if heading == "" and all(cell == "" for cell in cells):
+            continue
+        heading = f"column {j + 1}" if heading == "" else str(heading)
+        place = f"row {header[0]}, column {heading!r}"
+        name = _parameter(heading, model, place) or _label(heading, cells, model, options, place)
+        if name in columns:
+            raise ValueError(f"{place}: {name} already has a column.")
+        columns[name] = cells
+    names = [name for name in columns if name in model.params]
+    read = Reader(itertools.chain(*(columns[n] for n in names)), chosen, usual)
+
+    def number(row: int, name: str, cell: Any) -> float:
+        try:
+            return read(cell)
+        except ValueError as error:
+            raise ValueError(f"row {row}, column {name}: {error}") from None
+
+    rows = [row for row, _ in body]
+    frame = pd.DataFrame(
+        {
+            name: [number(row, name, cell) for row, cell in zip(rows, cells, strict=True)]
+            if name in names
+            else list(map(str, cells))
+            for name, cells in columns.items()
+        }
+    )
+    # Under the file's own row numbers, so that an error names the right one.
+    read_frame(model, frame[names].set_axis(rows))
+    return frame
+
+
+def _parameter(heading: str, model: Model, place: str) -> str | None:
+    meant = _meant(heading, model)
+    name, unit = _name_and_unit(heading, model)
+    if meant and name in model._names and name not in meant:
+        meant.append(f"the variable {name}")
+    if len(meant) > 1:
+        raise ValueError(f"{place}: this could be {' or '.join(meant)}. Rename it.")
+    if meant:
+        _require_unit(model, meant[0], unit, place)
+    return meant[0] if meant else None
+
+
+def _label(
+    heading: str, cells: list[Any], model: Model, options: Collection[str], place: str
+) -> str:
+    name = _name_and_unit(heading, model)[0]
+    if _folded(name) in map(_folded, options):
+        raise ValueError(
+            f"{place}: this option builds the model, so it cannot change from row to row. Give it "
+            "as name=value, and remove or rename the column."
+        )
+    if any(map(readings, cells)) and _folded(name) != "id":
+        if closest(name, model.params):
+            cause = unknown("parameter", name, model.params)
+            raise ValueError(f"{place}: {cause} If the column is a label, rename it.")
+        if 2 * sum(map(bool, map(readings, cells[:100]))) >= sum(c != "" for c in cells[:100]):
+            _warn(
+                f"the column {heading!r} holds numbers but is no parameter of the model: it is "
+                "kept as a label, and changes no result."
+            )
+    # A dataset keeps some names for itself, and NetCDF takes no slash or space in a coordinate's.
+    name = "_".join(heading.replace("/", " per ").split())
+    return f"{name}_label" if name in RESERVED else name
+
+
+def _warn_of_code_page(header: Row, body: list[Row]) -> None:
+    for number, cells in (header, *body):
+        for heading, cell in zip(header[1], cells, strict=False):
+            if not cell.isascii():
+                _warn(
+                    f"the table is not UTF-8, and was read as Windows-1252: row {number}, column "
+                    f"{heading!r} is {cell!r}. If that is wrong, name its code page, as in "
+                    "--encoding cp1250."
+                )
+                return
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)

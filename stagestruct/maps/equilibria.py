@@ -1,0 +1,212 @@
+"""Every equilibrium at every point of a tile, with neighbours as guesses."""
+
+import numpy as np
+
+from stagestruct.maps.points import Pass, Points
+from stagestruct.states.equilibria.lines import with_idle_lines
+from stagestruct.states.equilibria.newton import EDGE, FOUND, SINGULAR, UNSURE
+from stagestruct.states.equilibria.roots import SAME, Guesses, Roots, attempt, solve, spans
+from stagestruct.states.equilibria.search import MOST_LANES, NEAR, SIZED, Search, judged
+
+# Starts in each community, at a point with no solved neighbour.
+_STARTS = 16
+# At the next two strides. They find islands of equilibria that lie between the coarse points.
+_PROBES = (16, 4)
+# The probes take turns among this many starts: a prime, so that neighbours get different ones.
+_CHOICES = 61
+# From a guess between two neighbours, Newton needs two or three.
+_INTERPOLATED = 6
+
+
+def scrambled(*columns: np.ndarray) -> np.ndarray:
+    """A 64-bit mark for each row. Sums of marks tell one collection of rows from another."""
+    mark = np.full(len(columns[0]), 0x9E3779B97F4A7C15, np.uint64)
+    for column in columns:
+        mark = (mark ^ column.astype(np.uint64)) * np.uint64(0xBF58476D1CE4E5B9)
+        mark ^= mark >> np.uint64(29)
+    return mark
+
+
+def sum_by_point(point: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    total = np.zeros(count, values.dtype)
+    np.add.at(total, point, values)
+    return total
+
+
+def sweep(search: Search, tile: Points) -> Roots:
+    """The roots, sorted by point and community."""
+    state = _Sweep(search, tile)
+    coarse = tile.coarse()
+    state.finish(coarse, state.from_starts(coarse, search.sized(_STARTS, 0)[:, None]))
+    for level, (stride, passes) in enumerate(tile.levels()):
+        for step in passes:
+            state.fill(step)
+        if passes and level <= len(_PROBES):
+            state.probe(np.sort(np.concatenate([s.points for s in passes])), _PROBES[level - 1])
+        if stride == 1 or not passes:
+            state.share(stride)
+    roots = judged(search.equations, state.p, state.roots_at(np.arange(len(tile))))
+    return with_idle_lines(search, state.p, roots)
+
+
+class _Sweep:
+    """Root `k` of a point is in row `first + k * step` of the table, which only grows.
+
+    Points with the same `mark` have the same kinds of roots, in the same order.
+    """
+
+    def __init__(self, search: Search, tile: Points) -> None:
+        self.search, self.tile, self.p = search, tile, tile.parameters()
+        self.first, self.step, self.count = np.zeros((3, len(tile)), int)
+        self.mark = np.zeros(len(tile), np.uint64)
+        self.table, self.used = search.pilot[np.zeros(0, int)], 0
+
+    def roots_at(self, points: np.ndarray) -> Roots:
+        slot, owner = spans(np.zeros(len(points), int), self.count[points])
+        return self.table[self.first[points][owner] + slot * self.step[points][owner]]
+
+    def probe(self, points: np.ndarray, starts: int) -> None:
+        """Look for more roots at solved points, from starts that differ between neighbours."""
+        choice = (points[:, None] + _CHOICES // starts * np.arange(starts)) % _CHOICES
+        self._add(points, self.from_starts(points, self.search.sized(_CHOICES, 1)[:, choice]))
+
+    def from_starts(self, points: np.ndarray, x: np.ndarray) -> Roots:
+        """The roots in every community. `x` has the shape (variables, points or 1, starts)."""
+        size, _, starts = x.shape
+        x = np.broadcast_to(x, (size, len(points), starts))
+        communities, found = self.search.communities, []
+        step = max(1, MOST_LANES // (starts * len(communities)))
+        for k in range(0, len(points), step):
+            where = np.tile(points[k : k + step], starts)
+            guesses = Guesses(
+                np.tile(where, len(communities)),
+                communities.repeat(len(where)),
+                np.tile(x[:, k : k + step].swapaxes(1, 2).reshape(size, -1), len(communities)),
+            )
+            roots = attempt(self.search.equations, self.p, guesses, SIZED)
+            roots = roots[roots.has(FOUND)]
+            found.append(roots[roots.distinct()])
+        return Roots.join(*found)
+
+    def _add(self, points: np.ndarray, more: Roots, own: Roots | None = None) -> np.ndarray:
+        """Add roots to those of these points. Returns the points that gained any."""
+        roots, new = (self.roots_at(points) if own is None else own).merged(more)
+        # On a line of equilibria every guess leads to a new root.
+        gained = np.unique(new.point[~new.has(SINGULAR)])
+        if len(gained):
+            self.finish(gained, roots[np.isin(roots.point, gained)])
+        return gained
+
+    def finish(self, points: np.ndarray, roots: Roots) -> None:
+        """Complete the roots of these points, given in rising order, and keep them."""
+        roots = self.search.completed(self.p, points, roots)
+        kind = roots.flags & ~EDGE
+        roots = roots[np.lexsort((roots.invaders, kind, roots.community, roots.point))]
+        place = np.searchsorted(points, roots.point)
+        count = np.bincount(place, minlength=len(points))
+        self.first[points] = self._append(roots) + np.cumsum(count) - count
+        self.step[points], self.count[points] = 1, count
+        marks = scrambled(roots.community, roots.flags & ~EDGE, roots.invaders)
+        self.mark[points] = sum_by_point(place, marks, len(points))
+
+    def fill(self, step: Pass) -> None:
+        """Solve new points from between their neighbours; search where that does not settle it."""
+        agree = np.flatnonzero(self.mark[step.left] == self.mark[step.right])
+        agree = agree[np.argsort(self.mark[step.left[agree]], kind="stable")]
+        cuts = np.flatnonzero(np.diff(self.mark[step.left[agree]])) + 1
+        settled = np.zeros(len(step.points), bool)
+        groups = [g for g in np.split(agree, cuts) if len(g) and self.count[step.left[g[0]]]]
+        if groups:
+            guesses = Guesses.join(*(self._between(step, group) for group in groups))
+            start = self._append(attempt(self.search.equations, self.p, guesses, _INTERPOLATED))
+            for group in groups:
+                settled[group] = self._accept(step.points[group], step.left[group[0]], start)
+                start += len(group) * self.count[step.left[group[0]]]
+        rest = np.flatnonzero(~settled)
+        if len(rest):
+            points = step.points[rest]
+            guesses = self._offered(np.r_[step.left[rest], step.right[rest]], np.r_[points, points])
+            roots = solve(self.search.equations, self.p, guesses, NEAR)
+            self.finish(np.sort(points), roots[roots.distinct()])
+
+    def share(self, stride: int) -> None:
+        """Pass roots to neighbours that lack them, until nothing changes."""
+        changed = np.ones(len(self.tile), bool)
+        while True:
+            source, target = self.tile.differing(self.mark, stride)
+            source, target = source[changed[source]], target[changed[source]]
+            points = np.unique(target)
+            own = self.roots_at(points)
+            guesses = self._offered(source, target, beyond=own)
+            points = self._add(points, solve(self.search.equations, self.p, guesses, NEAR), own)
+            if not len(points):
+                return
+            changed[:] = False
+            changed[points] = True
+
+    def _offered(
+        self, source: np.ndarray, target: np.ndarray, beyond: Roots | None = None
+    ) -> Guesses:
+        """Each source's roots as guesses for its target: if `beyond`, where it has more of them."""
+        roots = self.roots_at(source)
+        pair = np.arange(len(source)).repeat(self.count[source])
+        guesses = Guesses(target[pair], roots.community, roots.x)
+        if beyond is None:
+            return guesses
+
+        def tally(keys: np.ndarray, point: np.ndarray, community: np.ndarray) -> np.ndarray:
+            size, known = len(self.search.communities), self.search.communities
+            table = point * size + np.searchsorted(known, community)
+            wanted = keys * size + np.searchsorted(known, roots.community)
+            return np.searchsorted(table, wanted, "right") - np.searchsorted(table, wanted)
+
+        more = tally(pair, pair, roots.community) > tally(
+            guesses.point, beyond.point, beyond.community
+        )
+        return guesses[more]
+
+    def _rows(self, points: np.ndarray) -> np.ndarray:
+        """The rows of points that have one mark: (roots, points)."""
+        return self.first[points] + np.arange(self.count[points[0]])[:, None] * self.step[points]
+
+    def _between(self, step: Pass, group: np.ndarray) -> Guesses:
+        rows = self._rows(step.left[group])
+        left, x = (self.table.x.take(r, axis=1) for r in (rows, self._rows(step.right[group])))
+        x -= left
+        x *= step.weight[group]
+        x += left
+        community = self.table.community[rows[:, 0]].repeat(len(group))
+        return Guesses(np.tile(step.points[group], len(rows)), community, x.reshape(len(x), -1))
+
+    def _accept(self, points: np.ndarray, model_point: int, start: int) -> np.ndarray:
+        """Keep the points whose roots, from row `start` on, are of a neighbour's kinds."""
+        like = self.roots_at(np.array([model_point]))
+        shape = len(like), len(points)
+        cut = slice(start, start + shape[0] * shape[1])
+        flags, invaders = (a[cut].reshape(shape) for a in (self.table.flags, self.table.invaders))
+        same = ((flags ^ like.flags[:, None]) & ~EDGE == 0) & (invaders == like.invaders[:, None])
+        good = same.all(0)
+        x = self.table.x[:, cut].reshape(-1, *shape)
+        kinds = scrambled(like.community, like.flags & ~(EDGE | UNSURE), like.invaders)
+        for a, b in zip(*np.nonzero(np.triu(kinds == kinds[:, None], 1)), strict=True):
+            if not like.has(SINGULAR)[a]:
+                good &= (np.abs(x[:, a] - x[:, b]) > SAME * x[:, a]).any(0)
+        self.first[points] = start + np.arange(len(points))
+        self.step[points], self.count[points] = len(points), len(like)
+        self.mark[points] = self.mark[model_point]
+        return good
+
+    def _append(self, roots: Roots) -> int:
+        start, self.used = self.used, self.used + len(roots)
+        if self.used > len(self.table):
+            solved = max(int(np.count_nonzero(self.count)), len(np.unique(roots.point)), 1)
+            room = max(2 * self.used, int(1.3 * self.used / solved * len(self.tile)))
+            old = vars(self.table)
+            self.table = Roots(
+                **{k: np.empty((*a.shape[:-1], room), a.dtype) for k, a in old.items()}
+            )
+            for name, column in vars(self.table).items():
+                column[..., :start] = old[name][..., :start]
+        for name, column in vars(self.table).items():
+            column[..., start : self.used] = getattr(roots, name)
+        return start

@@ -1,0 +1,286 @@
+"""The oscillations at every point: sought on a coarse grid, and refined where neighbours differ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stagestruct.maps.equilibria import scrambled, sum_by_point
+from stagestruct.maps.points import Pairs, Pass, Points
+from stagestruct.maps.workers import Workers
+from stagestruct.states.attractors.limit_sets import (
+    Fate,
+    Fates,
+    alike,
+    distinct_oscillations,
+    representatives,
+)
+from stagestruct.states.attractors.settling import settle
+from stagestruct.states.attractors.starts import (
+    made_feasible,
+    revived,
+    spread_starts,
+    starts_near,
+    usual_biomass,
+)
+from stagestruct.states.equilibria.newton import EDGE, STABLE
+from stagestruct.states.equilibria.roots import Roots, spans
+from stagestruct.states.equilibria.search import Doubt, Search, doubts
+from stagestruct.states.log_coordinates import Chart
+
+# Spread-out runs at each coarse point, by default.
+STARTS = 24
+# Steps after which a run that never repeats counts as an oscillation.
+_PATIENCE = 4000
+# Further runs from an irregular oscillation, which must all stay on it.
+_TRIALS = 3
+_RUNS_IN_A_TASK = 2048
+# The `detail` of an oscillation that a point has from a neighbour, and not from a run.
+_ADOPTED = -1
+# The points and states of runs.
+_Runs = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Ground:
+    """What the search needs to know of the equilibria."""
+
+    # Those that no population can invade; at the coarse points, all.
+    roots: Roots
+    scale: np.ndarray
+    doubt: np.ndarray
+
+    @classmethod
+    def of(cls, search: Search, roots: Roots, coarse: np.ndarray) -> "Ground":
+        """`coarse` is a mask of the points."""
+        scale = usual_biomass(roots, len(coarse), search.scale)
+        kept = roots[(roots.invaders == 0) | coarse[roots.point]]
+        return cls(kept, scale, doubts(roots, len(coarse)))
+
+
+def _settle(task: tuple[Any, ...]) -> Fates:
+    chart, p, scale, roots, point, x = task
+    x, feasible = made_feasible(chart.equations, x, p[:, point])
+
+    def reached(point: np.ndarray, u: np.ndarray, merge: bool) -> Fates:
+        return settle(chart, p, scale, roots, point, u, _PATIENCE, merge, rough=True)
+
+    fates = _distinct(reached(point[feasible], chart.encode(x[:, feasible]), merge=True))
+    # Chaos may be a long transient, where there is something else to end on.
+    ends = np.r_[roots.point[roots.has(STABLE)], fates.point[fates.fate != Fate.UNRESOLVED]]
+    suspect = (fates.fate == Fate.IRREGULAR) & (np.bincount(ends, minlength=p.shape[1]) > 1)[
+        fates.point
+    ]
+    if not suspect.any():
+        return fates
+    copies = fates[np.flatnonzero(suspect).repeat(_TRIALS)]
+    nudge = (
+        1e-4 * np.resize(np.arange(_TRIALS), len(copies)) * (copies.core & chart.is_log[:, None])
+    )
+    later = reached(copies.point, copies.u + nudge, merge=False)
+    stays = (later.fate >= Fate.CYCLE) & alike(later, copies)
+    left = (later.fate != Fate.UNRESOLVED) & ~stays
+    suspect[suspect] = left.reshape(-1, _TRIALS).any(1)
+    others = later[left & (later.fate >= Fate.CYCLE) | (later.fate == Fate.CYCLE)]
+    return _distinct(Fates.join(fates[~suspect], others))
+
+
+def _distinct(fates: Fates) -> Fates:
+    unresolved = np.flatnonzero(fates.fate == Fate.UNRESOLVED)
+    return fates[np.r_[distinct_oscillations(fates, rough=True), unresolved]]
+
+
+class Survey:
+    """A point where no run was made is an heir: it has the oscillations of its `source`."""
+
+    def __init__(
+        self, search: Search, points: Points, ground: Ground, starts: int, workers: Workers
+    ) -> None:
+        self.points, self.ground, self.starts, self.workers = points, ground, starts, workers
+        self.chart = Chart(search.equations)
+        count = len(points)
+        self.source = np.arange(count)
+        self.found = Fates.pending(np.zeros(0, int), np.zeros((self.chart.size, 0)))
+        self.doubt = np.zeros(count, np.int8)
+        # What each point's oscillations are, how many, and how large.
+        self.mark = np.zeros(count, np.uint64)
+        self.count, self.size = np.zeros(count, np.int16), np.zeros(count, np.float32)
+        self.visited = np.zeros(count, bool)
+        roots = ground.roots[ground.roots.invaders == 0]
+        marks = scrambled(roots.community, roots.flags & ~EDGE)
+        self.equilibria = sum_by_point(roots.point, marks, count)
+        foci = ~roots.has(STABLE) & (roots.index > 0)
+        self.foci = sum_by_point(roots.point[foci], marks[foci], count)
+        self.stable = roots[roots.has(STABLE)]
+        self.has_stable = np.bincount(self.stable.point, minlength=count) > 0
+        self.offers, self.spare = np.zeros(0, int), count
+
+    def run(self, advance: Callable[[], Any] = lambda: None) -> None:
+        coarse = self.points.coarse()
+        self._visit(coarse, [], coarse, self.starts, first=True)
+        starts = self.starts
+        for stride, passes in self.points.levels():
+            for step in passes:
+                self._fill(step, starts)
+            self._share(stride)
+            starts //= 4
+            advance()
+        empty = ~self.has_stable & (self.count == 0) & (self.doubt == Doubt.NONE)
+        self.doubt[empty] = Doubt.NO_ATTRACTOR
+        self.doubt = np.where(self.ground.doubt != Doubt.NONE, self.ground.doubt, self.doubt)
+
+    def attractors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row for each attractor: its point, its community, and whether it oscillates."""
+        rows, point = self.found.rows_at(self.source)
+        community = np.r_[self.stable.community, self.found.community[rows]]
+        return (
+            np.r_[self.stable.point, point],
+            community,
+            np.arange(len(community)) >= len(self.stable),
+        )
+
+    def _fill(self, step: Pass, starts: int) -> None:
+        points, left, right = step.points, step.left, step.right
+        agree = (self.mark[left] == self.mark[right]) & (self.doubt[left] == self.doubt[right])
+        # Close up, only the equilibria that a cycle can surround say that one may be near.
+        kinds = self.equilibria if starts else self.foci
+        familiar = (kinds[points] == kinds[left]) & (kinds[points] == kinds[right])
+        agree &= familiar
+        agree &= self.has_stable[points] | (self.count[left] > 0) | (self.doubt[left] != Doubt.NONE)
+        # A small cycle on one side and a large one on the other may overlap in between.
+        sizes = self.size[left], self.size[right]
+        agree &= np.maximum(*sizes) <= 2.5 * np.minimum(*sizes)
+        for known in (self.source, self.mark, self.count, self.size, self.doubt):
+            known[points[agree]] = known[left[agree]]
+        differ = ~agree
+        offers = [(side[differ], points[differ]) for side in (left, right)]
+        probed = differ & (~familiar | (starts > 0))
+        self._visit(np.sort(points[differ]), offers, points[probed], starts)
+
+    def _share(self, stride: int) -> None:
+        """Offer each oscillation to the neighbours that lack it, until nothing changes."""
+        while True:
+            source, target = self.points.differing(self.mark, stride)
+            new = (self.count[source] >= self.count[target]) & (self.count[source] > 0)
+            # Two alike ends may hide a gap between them, which shows next to it.
+            new |= ~self.visited[target]
+            new &= ~np.isin(self._key(source, target), self.offers)
+            if not new.any():
+                return
+            source, target = source[new], target[new]
+            points = np.unique(target)
+            self._visit(points, [(source, target), (points, points)], points[:0], 0)
+
+    def _key(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return scrambled(self.source[source], target, self.mark[source]).view(int)
+
+    def _visit(
+        self, points: np.ndarray, offers: list[Pairs], probed: np.ndarray, starts: int,
+        first: bool = False,
+    ) -> None:  # fmt: skip
+        """Make runs at these points, given in rising order, and record what they reach.
+
+        Runs start on what is offered, beside the unstable equilibria of the `probed` points, and
+        from so many spread-out `starts`.
+        """
+        if not len(points):
+            return
+        scale, fresh = self.ground.scale, points[~self.visited[points]]
+        runs = [starts_near(self._roots(probed), scale, invadable=first)]
+        if starts:
+            runs.append(spread_starts(scale, points, starts, seed=int(not first)))
+        adopted = disputed = self.found[points[:0]]
+        if offers:
+            adopted, disputed = self._offered(offers[0], offers[1], close_up=not starts)
+        reached = self._settled(*runs, self._revived(disputed))
+        # A run that strayed may have found an adopted oscillation, moved too far to look alike.
+        known = Fates.join(adopted, disputed, reached)
+        rows = np.flatnonzero(known.fate >= Fate.CYCLE)
+        strays = rows[representatives(known, rows, rough=True) >= len(known) - len(reached)]
+        unsure = np.isin(adopted.point, known.point[strays])
+        if unsure.any():
+            reached = Fates.join(reached, self._settled(self._revived(adopted[unsure])))
+        self._record(points, Fates.join(reached, adopted[~unsure]))
+        empty = fresh[~self.has_stable[fresh] & (self.count[fresh] == 0)]
+        if starts < self.starts and len(empty):
+            empty = empty[self.doubt[empty] == Doubt.NONE]
+            self._visit(empty, [], empty, self.starts)
+
+    def _offered(self, one: Pairs, other: Pairs, close_up: bool) -> tuple[Fates, Fates]:
+        """The oscillations that two sides offer to points: those to adopt, and those to try.
+
+        Close up, one that both sides have needs no run, if one side has it at first hand.
+        """
+        source, target = np.hstack([one, other])
+        self.offers = np.r_[self.offers, self._key(source, target)]
+        rows, owner = self.found.rows_at(self.source[source])
+        first_hand = self.visited[source][owner] & (self.found.detail[rows] != _ADOPTED)
+        own = first_hand & (source == target)[owner]
+        # The first of several alike stands for them.
+        order = np.lexsort((~first_hand, ~own))
+        rows, owner, first_hand, own = (a[order] for a in (rows, owner, first_hand, own))
+        offered = replace(
+            self.found[rows], point=target[owner], detail=np.full(len(rows), _ADOPTED)
+        )
+        each = np.arange(len(offered))
+        leader = representatives(offered, each, rough=True)
+        sides = np.zeros((2, len(offered)), bool)
+        sides[(owner >= len(one[0])).astype(int), leader] = True
+        agreed = own | (close_up & sides.all(0) & first_hand)
+        return offered[agreed & (leader == each)], offered[~agreed[leader]]
+
+    def _revived(self, fates: Fates) -> _Runs:
+        return fates.point, revived(self.chart, fates, self.ground.scale[:, fates.point])
+
+    def _roots(self, points: np.ndarray) -> Roots:
+        return self.ground.roots[self.ground.roots.rows_at(points)[0]]
+
+    def _settled(self, *runs: _Runs) -> Fates:
+        point, x = map(np.hstack, zip(*runs, strict=True))
+        order = np.argsort(point, kind="stable")
+        points, first, count = np.unique(point[order], return_index=True, return_counts=True)
+        parts = max(min(self.workers.count, len(point) // 48), len(point) // _RUNS_IN_A_TASK, 1)
+        # Dealt out in turn, since neighbours take similar times.
+        hands = [np.arange(k, len(points), parts) for k in range(min(parts, len(points)))]
+
+        def task(hand: np.ndarray) -> tuple[Any, ...]:
+            here = points[hand]
+            rows, local = spans(first[hand], count[hand])
+            roots = self._roots(here)
+            roots = replace(roots, point=np.searchsorted(here, roots.point))
+            p, scale = self.points.parameters(here), self.ground.scale[:, here]
+            return self.chart, p, scale, roots, local, x[:, order[rows]]
+
+        results = zip(hands, self.workers.all(_settle, map(task, hands)), strict=True)
+        placed = [replace(fates, point=points[hand][fates.point]) for hand, fates in results]
+        return Fates.join(self.found[np.zeros(0, int)], *placed)
+
+    def _record(self, points: np.ndarray, fates: Fates) -> None:
+        self.doubt[points[~self.visited[points]]] = Doubt.NONE
+        failed = fates[fates.fate == Fate.UNRESOLVED]
+        self.doubt[failed.point] = failed.detail
+        self.visited[points], self.source[points] = True, points
+
+        mine = np.isin(self.found.point, points)
+        here = Fates.join(self.found[mine & (self.found.detail != _ADOPTED)], fates)
+        here = here[distinct_oscillations(here, rough=True)]
+        place = np.searchsorted(points, here.point)
+        mark = sum_by_point(place, scrambled(here.community), len(points))
+        found = Fates.join(
+            self.found[~mine], here, self._bequeathed(points[mark != self.mark[points]])
+        )
+        self.found = found[np.argsort(found.point, kind="stable")]
+        sizes = np.where(here.core, here.high - here.low, 0.0).max(0)
+        self.mark[points] = mark
+        self.count[points] = np.bincount(place, minlength=len(points))
+        self.size[points] = np.bincount(place, sizes, len(points))
+
+    def _bequeathed(self, changed: np.ndarray) -> Fates:
+        """What these points had so far, under spare numbers, so that their heirs keep it."""
+        heirs = np.flatnonzero(np.isin(self.source, changed, kind="table") & ~self.visited)
+        old = self.found[self.found.rows_at(np.unique(self.source[heirs]))[0]]
+        self.source[heirs] += self.spare
+        old = replace(old, point=old.point + self.spare)
+        self.spare += len(self.source)
+        return old

@@ -1,0 +1,1 @@
+"""Every equilibrium at many parameter sets, in memory or in a store."""

@@ -1,0 +1,172 @@
+"""Every equilibrium at each of many parameter sets."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from stagestruct.ecology.limits import require_whole
+from stagestruct.ecology.model import Model, require_model
+from stagestruct.equations.names import require_distinct
+from stagestruct.maps import datasets
+from stagestruct.maps.oscillations import STARTS
+from stagestruct.maps.points import Grid, Points, Region, read_grid
+from stagestruct.maps.regimes import prepared_search
+from stagestruct.maps.scans.frames import read_frame
+from stagestruct.maps.scans.layout import SLOT_LABELS, Layout
+from stagestruct.maps.scans.store import Store, read_store
+from stagestruct.maps.scans.tiles import Block, Job, in_order
+from stagestruct.maps.workers import Workers
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A tile should take seconds, since an interruption loses it. These are the most points that are
+# searched for oscillations in one, and the most communities that are searched with no guess.
+_SURVEYED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
+_WAY_OUT = "Pass store='scan.zarr', which writes the result to disk as it goes."
+
+
+def scan(
+    model: Model,
+    points: Mapping[str, Any] | pd.DataFrame,
+    sensitivities: str | Iterable[str] = (),
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    *,
+    attractors: bool = False,
+    progress: bool = False,
+    threads: int | None = None,
+    tile_size: int | None = None,
+) -> "xr.Dataset":
+    """Every equilibrium and its stability at each of many parameter sets, with no starting guess.
+
+    Args:
+        model: The model. Parameters that are not scanned keep its values.
+        points: Rising values for each axis of a grid, as in `{"R_max": xs, "q_C": qs}`; or a
+            DataFrame with a row for each parameter set. Its other columns are kept as labels.
+        sensitivities: Parameters to differentiate each equilibrium by.
+        store: A Zarr folder to write to, tile by tile. The same call finishes an interrupted
+            scan. The result is then read from the folder as it is used.
+        client: A `dask.distributed` client, to run the tiles on a cluster.
+        attractors: Also count each set's attractors, oscillations too, as `regime_map` does.
+        progress: Show a progress bar.
+        threads: By default one for each core or device.
+        tile_size: The most points in one task. A store keeps the tiles that it began with.
+
+    Returns:
+        `biomass`, `stable` and `sensitivity` along the axis `equilibrium`, whose slots `community`
+        labels; an empty slot holds NaN. Where a solve or a check failed, or a sensitivity is not
+        defined, `resolved` is false and `doubt` says why.
+    """
+    require_model(model, "scan")
+    names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
+    positions = tuple(map(model._position, names))
+    require_distinct("sensitivity", names)
+    if tile_size is not None:
+        require_whole("tile_size", tile_size, 1)
+    settings = {"sensitivities": names, "attractors": bool(attractors)}
+    layout = Layout(model, *_read_points(model, points), settings)
+    if store is None:
+        datasets.require_memory(len(layout.points), layout.bytes_at_a_point(1), _WAY_OUT)
+
+    def plan() -> tuple[Job, tuple[int, ...], int]:
+        search, roots = prepared_search(model, layout.points)
+        numbers = len(model.variables) * max(1, (1 + len(names)) // 4)
+        size = datasets.default_tile_size(len(layout.points), roots, numbers)
+        coarse = max(16, _SEARCHED_IN_A_TILE // len(search.communities))
+        coarse = min(coarse, _SURVEYED_IN_A_TILE) if attractors else coarse
+        size = min(size, int(coarse / layout.points.coarse_share()))
+        job = Job(search, positions, STARTS if attractors else None)
+        return job, layout.points.tile_shape(tile_size or size), int(np.ceil(roots))
+
+    with (
+        Workers(threads, client) as workers,
+        tqdm(total=len(layout.points), unit=" sets", unit_scale=True, disable=not progress) as bar,
+    ):
+        if store is None:
+            result = _in_memory(layout, *plan(), workers, bar)
+        else:
+            result = _stored(Store(store, layout), plan, workers, bar)
+    datasets.warn_of(datasets.count_doubts(result.doubt), result.doubt)
+    return result
+
+
+def _read_points(model: Model, points: Any) -> tuple[Points, dict[str, np.ndarray]]:
+    if isinstance(points, pd.DataFrame):
+        return read_frame(model, points)
+    if not isinstance(points, Mapping):
+        raise TypeError(
+            "points must be a dict of axes, as in {'q': [0, 1]}, or a DataFrame with a row for "
+            f"each parameter set; got {type(points).__name__}."
+        )
+    grid: Grid = read_grid(model, points)
+    datasets.require_free(points)
+    return grid, dict(zip(points, grid.values, strict=True))
+
+
+def _blocks(
+    job: Job, points: Points, regions: Mapping[int, Region], workers: Workers, bar: Any
+) -> Iterator[tuple[int, Block]]:
+    numbers = list(regions)
+    for k, block in workers.each(job, map(points.tile, regions.values())):
+        yield numbers[k], block
+        bar.update(len(block.doubt))
+
+
+def _in_memory(
+    layout: Layout, job: Job, tile_shape: tuple[int, ...], roots: int, workers: Workers, bar: Any
+) -> "xr.Dataset":
+    import xarray as xr  # Slow to import.
+
+    points = layout.points
+    # The blocks and the dataset are both held for a moment.
+    datasets.require_memory(len(points), 2 * layout.bytes_at_a_point(roots), _WAY_OUT)
+    regions = dict(enumerate(points.regions(tile_shape)))
+    blocks = dict(_blocks(job, points, regions, workers, bar))
+    slots = {
+        axis: in_order([*always, *(s for b in blocks.values() for s in b.rows[axis].slots)])
+        for axis, always in layout.slots.items()
+    }
+    each = layout.bytes_at_a_point(len(slots["equilibrium"]))
+    datasets.require_memory(len(points), each, _WAY_OUT)
+    arrays = {name: layout.empty(name, len(points), slots) for name in layout.fields}
+
+    def place(number: int) -> None:
+        block, cells = blocks.pop(number), points.cells(regions[number])
+        for name, array in arrays.items():
+            layout.place(name, block, slots, array, cells)
+
+    with Workers(workers.local_count) as local:
+        local.all(place, regions)
+    variables = {
+        name: ((*layout.dims, *f.dims), a.reshape(*points.shape, *a.shape[1:]), dict(f.attrs))
+        for (name, f), a in zip(layout.fields.items(), arrays.values(), strict=True)
+    }
+    # Copies, so that the result does not change with the user's table.
+    coords = {name: (dim, v.copy(), attrs) for name, (dim, v, attrs) in layout.coords.items()}
+    coords |= {SLOT_LABELS[axis]: (axis, layout.labels(s), {}) for axis, s in slots.items()}
+    return xr.Dataset(variables, coords, layout.attrs)
+
+
+def _stored(
+    store: Store, plan: Callable[[], tuple[Job, tuple[int, ...], int]], workers: Workers, bar: Any
+) -> "xr.Dataset":
+    if not store.is_finished():
+        job, tile_shape, roots = plan()
+        with store.writing(tile_shape, roots):
+            missing, points = store.missing(), store.layout.points
+            # As its start, tiles of an earlier run do not flatter the time remaining.
+            bar.reset()
+            bar.initial = bar.n = bar.last_print_n = len(points) - sum(
+                len(points.tile(region)) for region in missing.values()
+            )
+            with closing(_blocks(job, points, missing, workers, bar)) as blocks:  # type: ignore[type-var]
+                for number, block in blocks:
+                    store.write(number, missing[number], block)
+    bar.update(len(store.layout.points) - bar.n)
+    return read_store(store.path)

@@ -1,0 +1,120 @@
+"""A scan's results for one tile."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stagestruct.engine.kernel import Gathered
+from stagestruct.maps import datasets
+from stagestruct.maps.equilibria import sweep
+from stagestruct.maps.oscillations import Ground, Survey
+from stagestruct.maps.points import Points
+from stagestruct.maps.scans.sensitivities import solve_slopes
+from stagestruct.maps.workers import Workers
+from stagestruct.states import communities
+from stagestruct.states.equilibria.newton import EDGE, SINGULAR, STABLE
+from stagestruct.states.equilibria.roots import Roots
+from stagestruct.states.equilibria.search import Search, doubts
+
+# A community, and how many slots of that community come before this one.
+Slot = tuple[int, int]
+
+
+def in_order(slots: Iterable[Slot]) -> list[Slot]:
+    return sorted(set(slots), key=lambda slot: (communities.order(slot[0]), slot[1]))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Values along an axis of slots, with a row for each slot that a point fills."""
+
+    slots: list[Slot]
+    point: np.ndarray
+    slot: np.ndarray
+    values: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Block:
+    doubt: np.ndarray
+    # By the name of their axis.
+    rows: dict[str, Rows]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to compute at every point. With no `starts`, attractors are not sought."""
+
+    search: Search
+    sensitivities: tuple[int, ...]
+    starts: int | None
+
+    def __call__(self, tile: Points) -> Block:
+        roots = sweep(self.search, tile)
+        doubt, rows = doubts(roots, len(tile)), {}
+        if self.starts:
+            doubt, rows["attractor_community"] = self._attractors(tile, roots, self.starts)
+        roots = _without_repeats(roots)
+        values = {"biomass": np.ascontiguousarray(roots.x.T), "stable": roots.has(STABLE)}
+        if self.sensitivities:
+            values["sensitivity"], undefined = self._slopes(tile, roots)
+            points = roots.point[undefined]
+            doubt[points[doubt[points] == 0]] = datasets.NO_DERIVATIVE
+        rows["equilibrium"] = Rows(*_slots(roots), values)
+        return Block(doubt, rows)
+
+    def _slopes(self, tile: Points, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
+        static, p = (self.search.equations, self.sensitivities), tile.parameters()
+        lanes = roots.x, Gathered(p, roots.point), roots.community
+        slopes, finite = solve_slopes(static, self.search.scale, *lanes, order="F")
+        slopes, undefined = slopes.T, roots.has(EDGE) | ~finite
+        slopes[undefined] = np.nan
+        return slopes, undefined
+
+    def _attractors(self, tile: Points, roots: Roots, starts: int) -> tuple[np.ndarray, Rows]:
+        coarse = np.zeros(len(tile), bool)
+        coarse[tile.coarse()] = True
+        ground = Ground.of(self.search, roots, coarse)
+        survey = Survey(self.search, tile, ground, starts, Workers(1))
+        survey.run()
+        found, counts = datasets.count_attractors(len(tile), *survey.attractors())
+        point, slot = np.nonzero(counts.any(-1))
+        slots = [(int(community), 0) for community in found]
+        return survey.doubt, Rows(slots, point, slot, {"attractors": counts[point, slot]})
+
+
+def _follows_its_like(roots: Roots) -> np.ndarray:
+    """Mask of the rows with the point and the community of the row before."""
+    same = np.zeros(len(roots), bool)
+    same[1:] = (roots.point[1:] == roots.point[:-1]) & (roots.community[1:] == roots.community[:-1])
+    return same
+
+
+def _without_repeats(roots: Roots) -> Roots:
+    """A line of equilibria is represented by one of its points."""
+    singular = np.flatnonzero(roots.has(SINGULAR))
+    repeats = singular[_follows_its_like(roots[singular])]
+    return roots[np.delete(np.arange(len(roots)), repeats)] if len(repeats) else roots
+
+
+def _slots(roots: Roots) -> tuple[list[Slot], np.ndarray, np.ndarray]:
+    """The slots in use, and each root's point and slot, in the order of `equilibria`."""
+    follows = _follows_its_like(roots)
+    shared = np.flatnonzero(follows | np.roll(follows, -1))
+    first = np.maximum.accumulate(np.where(follows[shared], 0, np.arange(len(shared))))
+    # Rounded, so that a variable that is the same in two roots leaves the order to the next.
+    key = first << 32 | np.abs(roots.x[0, shared]).astype(np.float32).view(np.int32)
+    order = np.argsort(key, kind="stable")
+    if (np.diff(key[order]) == 0).any():
+        order = np.lexsort((*roots.x[:0:-1, shared].astype(np.float32), key))
+    rank = np.arange(len(shared)) - first
+    most = int(rank.max(initial=0)) + 1
+    # Hashing finds the few distinct communities faster than a search for each root does.
+    code, found = pd.factorize(roots.community)
+    code *= most
+    code[shared[order]] += rank
+    used = np.bincount(code) > 0
+    slots = [(int(found[k // most]), int(k % most)) for k in np.flatnonzero(used)]
+    return slots, roots.point, (np.cumsum(used) - 1)[code]

@@ -1,0 +1,194 @@
+"""Which starts lead to which attractor."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stagestruct.ecology.limits import as_number, require_whole
+from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.tabular import Tabular
+from stagestruct.numerics.sampling import sobol_points
+from stagestruct.states.attractors.limit_sets import Fate, Fates, alike
+from stagestruct.states.attractors.listing import (
+    STARTS,
+    Attractor,
+    Landscape,
+    distinct_labels,
+    in_order,
+)
+from stagestruct.states.attractors.starts import is_feasible
+from stagestruct.states.biomasses import read_state
+from stagestruct.states.cycles.cycle import Cycle
+from stagestruct.states.equilibria.equilibrium import Equilibrium, as_equilibrium
+from stagestruct.states.failure import warn
+
+_RUNS_IN_A_TASK = 2560
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Basins(Tabular):
+    """The share of a region of starts that reaches each attractor.
+
+    Attributes:
+        model: The model.
+        attractors: All of the model's, reached or not. If the starts lack a population, also
+            the states that only it could invade.
+        region: For each variable, its range `(low, high)` or its one value.
+        log: Whether starts are spread evenly in the logarithm of biomass, or in biomass.
+        starts: A row for each start.
+        reached: For each start, its attractor's place in `attractors`; -1 if unresolved.
+    """
+
+    model: Model
+    attractors: list[Attractor]
+    region: Mapping[str, Any]
+    log: bool
+    starts: pd.DataFrame
+    reached: np.ndarray
+
+    @property
+    def labels(self) -> list[str]:
+        """A different text for each attractor."""
+        return distinct_labels(self.attractors)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of all starts, for each attractor."""
+        return np.bincount(self.reached + 1, minlength=len(self.attractors) + 1)[1:] / len(
+            self.reached
+        )
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Standard errors of the shares, as for random starts. Sobol starts usually do better."""
+        # With one start added to either side, so that a share of 0 is not taken as certain.
+        count = len(self.reached)
+        share = (self.shares * count + 1) / (count + 2)
+        return np.sqrt(share * (1 - share) / count)
+
+    @property
+    def unresolved_share(self) -> float:
+        """Of the starts whose runs did not settle on a known attractor."""
+        return float(np.mean(self.reached < 0))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each attractor, and one for the unresolved starts."""
+        columns = {"share": [*self.shares, self.unresolved_share], "error": [*self.errors, np.nan]}
+        return pd.DataFrame(columns, [*self.labels, "unresolved"])
+
+    def _title(self) -> str:
+        spans = [
+            f"{n} in ({v[0]:.3g}, {v[1]:.3g})" if np.ndim(v) else f"{n} = {v:.3g}"
+            for n, v in self.region.items()
+        ]
+        spread = "log biomass" if self.log else "biomass"
+        return f"Basins of {len(self.reached):,} starts, even in {spread}: {', '.join(spans)}"
+
+
+def _read_region(landscape: Landscape, given: Any, log: bool) -> dict[str, Any]:
+    model, dynamic = landscape.model, landscape.model._equations.dynamic
+    tops = {model.variables[i]: 1.5 * float(landscape.scale[i, 0]) for i in dynamic}
+    region: dict[str, Any] = {name: (1e-6 * top * log, top) for name, top in tops.items()}
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError("region must be a dict of variables, each with (low, high) or one value.")
+    for name, span in (given or {}).items():
+        if np.shape(span) not in ((), (2,)):
+            raise TypeError(f"the region of {name} must be (low, high) or one value; got {span!r}.")
+        ends = [as_number(f"the region of {name}", end) for end in np.atleast_1d(span)]
+        read_state(model, {name: min(ends)}, "the region")
+        if len(ends) == 2 and ends[0] >= ends[1]:
+            raise ValueError(f"the region of {name} is empty or reversed: {tuple(ends)}.")
+        if len(ends) == 2 and log and ends[0] == 0:
+            raise ValueError(f"with log=True, the region of {name} must start above 0.")
+        region[name] = tuple(ends) if len(ends) == 2 else ends[0]
+    return region
+
+
+def _draw(
+    landscape: Landscape, region: dict[str, Any], count: int, log: bool, seed: int
+) -> np.ndarray:
+    """So many starts from the part of the region where no derived variable is negative."""
+    model = landscape.model
+    varied = [name for name, span in region.items() if np.ndim(span)]
+    if not varied:
+        raise ValueError("the region fixes every variable: give at least one a range (low, high).")
+    for drawn in (count * 4**k for k in range(6)):
+        x = np.array(
+            [np.full(drawn, 0.0 if n in varied else region.get(n, 0.0)) for n in model.variables]
+        )
+        for name, u in zip(varied, sobol_points(len(varied), drawn, seed), strict=True):
+            low, high = region[name]
+            x[model.variables.index(name)] = (
+                low * (high / low) ** u if log else low + (high - low) * u
+            )
+        x = x[
+            :,
+            is_feasible(
+                model._equations, x, np.broadcast_to(landscape.p, (len(landscape.p), drawn))
+            ),
+        ]
+        if x.shape[1] >= count:
+            return x[:, :count]
+    raise ValueError(
+        f"nearly all of the region makes {' or '.join(model._equations.derived)} negative. Give "
+        "ranges that add up to about the total."
+    )
+
+
+def basins(
+    model: Model, region: Mapping[str, Any] | None = None, *, starts: int = 1024, log: bool = False,
+    seed: int = 0,
+) -> Basins:  # fmt: skip
+    """The share of starts that reaches each attractor.
+
+    Args:
+        model: The model.
+        region: For any variable, the range `(low, high)` of its starts, or one value for all.
+            The others range from 0 to 1.5 times their greatest biomass at an equilibrium. Starts
+            that make a derived variable negative are no part of the region.
+        starts: How many Sobol points to start from.
+        log: Spread them evenly in log biomass. Default ranges then span a factor of a million.
+        seed: Chooses the points.
+    """
+    require_model(model, "basins")
+    count, landscape = require_whole("starts", starts, 1), Landscape(model)
+    spans = _read_region(landscape, region, log)
+    x = _draw(landscape, spans, count, log, require_whole("seed", seed, 0))
+    # A logarithm cannot start at 0, and a resource does not stay there.
+    empty = (x == 0) & (model._equations.members.sum(0) == 0)[:, None]
+    u = landscape.chart.encode(np.where(empty, 1e-9 * landscape.scale, x))
+    with ThreadPoolExecutor() as pool:
+        exploring = pool.submit(landscape.explore, STARTS)
+        parts = np.array_split(u, -(-count // _RUNS_IN_A_TASK), axis=1)
+        fates = Fates.join(*pool.map(landscape.fates, parts))
+    oscillations = landscape.oscillations(Fates.join(exploring.result(), fates))
+    rows = {*np.flatnonzero(landscape.is_stable), *fates.detail[fates.fate == Fate.EQUILIBRIUM]}
+    steady: dict[int, Equilibrium] = {
+        int(r): as_equilibrium(model, landscape.roots, r) for r in sorted(rows)
+    }
+    found = in_order([*steady.values(), *(attractor for attractor, _ in oscillations)])
+    place = {id(attractor): k for k, attractor in enumerate(found)}
+
+    reached = np.full(count, -1)
+    for row, state in steady.items():
+        reached[(fates.fate == Fate.EQUILIBRIUM) & (fates.detail == row)] = place[id(state)]
+    # A run that never closed may still lie on a long cycle, so a loose match comes second.
+    for exactly in (True, False):
+        for attractor, fate in oscillations:
+            look = (
+                fate
+                if exactly or isinstance(attractor, Cycle)
+                else replace(fate, fate=np.array([Fate.IRREGULAR]))
+            )
+            kinds = fates.fate == fate.fate if exactly else fates.fate >= Fate.CYCLE
+            reached[(reached < 0) & kinds & alike(fates, look[np.zeros(count, int)])] = place[
+                id(attractor)
+            ]
+    if (reached < 0).any():
+        warn(f"{(reached < 0).sum():,} of {count:,} starts did not settle on a known attractor.")
+    table = pd.DataFrame({name: x[model.variables.index(name)] for name in spans})
+    return Basins(model, found, spans, bool(log), table, reached)

@@ -1,0 +1,97 @@
+"""What a periodic orbit looks like in biomass: its time series, extremes and means."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stagestruct.equations.equations import Equations
+from stagestruct.numerics.implicit import reversible
+from stagestruct.states.cycles.shooting import Orbit, sample
+from stagestruct.states.log_coordinates import FLOOR, Chart
+
+_MOST_REPEATS = 16
+
+
+class Profile(NamedTuple):
+    """Each for the rows of the `totals` that it was made with."""
+
+    minimum: Any
+    maximum: Any
+    mean: Any
+    # How many times the orbit repeats itself within its period.
+    repeats: Any
+
+
+def biomass(equations: Equations, u: Array, core: Array, p: Array) -> Array:
+    """All variables, (variables, states), with absent ones at exactly 0."""
+    chart = Chart(equations)
+    x = jnp.stack(chart.state(u))
+    below = jnp.where(core[:, None], jnp.exp(jnp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
+    x = x * (np.eye(len(x))[:, equations.dynamic] @ below)
+    x = jnp.stack(jax.vmap(equations.complete, (1, None))(x, p))
+    return jnp.where(x < 0, 0.0, x)
+
+
+def _peak(times: Array, values: Array) -> Array:
+    """The top of the parabola through the highest of periodic samples and its neighbours."""
+    k, period = jnp.argmax(values[:-1]), times[-1]
+    before = (k - 1) % (len(times) - 1)
+    left, right = (times[k] - times[before]) % period, times[k + 1] - times[k]
+    rise, fall = (values[k] - values[before]) / left, (values[k + 1] - values[k]) / right
+    bend = (fall - rise) / (left + right)
+    slope = rise + bend * left
+    return values[k] - jnp.where(bend < 0, slope**2 / (4 * jnp.where(bend < 0, bend, -1.0)), 0.0)
+
+
+def summary(equations: Equations, inputs: tuple[Any, ...]) -> Profile:
+    """`profile`, with forward derivatives only."""
+    orbit, p, totals = inputs
+    times, u = sample(equations, orbit, p)
+    values = totals @ biomass(equations, u.reshape(len(u), -1), orbit.core, p)
+    values = values.reshape(-1, *times.shape)
+    simpson = np.r_[1, np.resize([4, 2], times.shape[1] - 2), 1]
+    mean = values @ (simpson / simpson.sum()) @ orbit.mesh
+
+    def closed(a: Array) -> Array:
+        return jnp.append(a[:, :-1], a[-1, -1])
+
+    t, logs = closed(times), jnp.log(jax.vmap(closed)(values) + 1e-300)
+    low, high = (jnp.exp(s * jax.vmap(_peak, (None, 0))(t, s * logs)) for s in (-1, 1))
+    path = jnp.where(orbit.core[:, None], jax.vmap(closed)(u), 0.0)
+    parts = np.arange(2, _MOST_REPEATS + 1)
+    # The first state must recur exactly, and the others roughly: an orbit that lingers at a saddle
+    # passes the first test alone.
+    shifted = (times[:, 0] + orbit.period / parts[:, None]) % orbit.period
+    later = jax.vmap(partial(jnp.interp, shifted, t))(path)
+    off = (
+        jnp.abs(later - path[:, None, : -1 : times.shape[1] - 1]).max(0)
+        / jnp.ptp(path, axis=1).max()
+    )
+    again = (off[:, 0] < 3e-5) & (off.max(1) < 1e-2)
+    repeats = jnp.where(again, parts, 1).max().astype(float)
+    return Profile(
+        jnp.where(low < 2e-300, 0.0, low), jnp.where(mean == 0, 0.0, high), mean, repeats
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def profile(equations: Equations, orbit: Orbit, p: Array, totals: Array) -> Profile:
+    return reversible(partial(summary, equations))((orbit, p, totals))
+
+
+@partial(jax.jit, static_argnums=0)
+def _biomass_alone(equations: Equations, u: Array, core: Array, p: Array) -> Array:
+    return biomass(equations, u, core, p)
+
+
+def time_series(equations: Equations, orbit: Orbit, p: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Times over one period, and the variables there, (variables, times)."""
+    times, u = (np.asarray(a) for a in sample(equations, orbit, p))
+    u = np.hstack([u[..., :-1:4].reshape(len(u), -1), u[:, -1, -1:]])
+    return np.append(times[:, :-1:4], times[-1, -1]), np.asarray(
+        _biomass_alone(equations, u, orbit.core, p)
+    )

@@ -1,0 +1,227 @@
+"""Finding every equilibrium at many parameter sets, with no guess."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from stagestruct.ecology.model import Model
+from stagestruct.equations.equations import Equations
+from stagestruct.numerics.sampling import sobol_points
+from stagestruct.states import communities
+from stagestruct.states.equilibria.newton import (
+    SINGULAR,
+    STABLE,
+    UNSURE,
+    jacobians,
+)
+from stagestruct.states.equilibria.roots import Guesses, Roots, solve
+
+# Iterations allowed from a neighbour's root, from a start of the right size, and from any start.
+NEAR, SIZED, WIDE = 12, 24, 60
+MOST_LANES = 2**17
+
+
+class Doubt(IntEnum):
+    """Why the result for a parameter set is unresolved. Stored files hold these numbers."""
+
+    NONE = 0
+    INCOMPLETE = 1
+    SINGULAR = 2
+    NEUTRAL = 3
+    UNSETTLED = 4
+    UNBOUNDED = 5
+    INTEGRATION = 6
+    NO_ATTRACTOR = 7
+
+
+DOUBTS = {
+    Doubt.NONE: "resolved",
+    Doubt.INCOMPLETE: "the equilibria fail the check of completeness: one was missed, the model "
+    "lies on a threshold, or biomass can grow without bound",
+    Doubt.SINGULAR: "an equilibrium is not isolated",
+    Doubt.NEUTRAL: "an equilibrium or a cycle is neutrally stable",
+    Doubt.UNSETTLED: "a run had not settled when the search ended",
+    Doubt.UNBOUNDED: "biomass grew without bound in a run",
+    Doubt.INTEGRATION: "a run could not be integrated, or a variable turned negative",
+    Doubt.NO_ATTRACTOR: "no attractor was found",
+}
+
+
+class Search:
+    """The search for one model. `p` holds a parameter set in each column, called a point."""
+
+    def __init__(self, model: Model, samples: np.ndarray) -> None:
+        """Learn the size of each variable from a few parameter sets: units are the user's."""
+        self.model = model
+        self.equations = model._equations
+        self.communities = self.checked = communities.possible(model)
+        self.scale = np.ones(len(model.variables))
+        points = np.arange(samples.shape[1])
+        starts = int(np.clip(512 // len(self.communities), 2, 32))
+        self.pilot = self._from_starts(samples, *self._all(points), self._wide(starts, 0), WIDE)
+        sizes = np.array([np.median(x[x > 0]) if x.any() else np.nan for x in self.pilot.x])
+        if not np.isnan(sizes).all():
+            self.scale = np.where(np.isnan(sizes), np.nanmedian(sizes), sizes)
+
+    def excuse_unbounded(self, samples: np.ndarray) -> None:
+        """Stop searching harder in the sub-webs that fail the check at every sample, regardless.
+
+        They are unbounded, as a nutrient with input and no uptake is.
+        """
+        points = np.arange(samples.shape[1])
+        _, lacking = self.lacking(points, self.completed(samples, points, self.pilot))
+        community, count = np.unique(lacking, return_counts=True)
+        excused = community[(count == len(points)) & (community != self.communities[-1])]
+        self.checked = np.setdiff1d(self.communities, excused)
+
+    def everywhere(self, p: np.ndarray, points: np.ndarray, starts: int) -> Roots:
+        """Roots from so many starts in each community."""
+        return self._from_starts(p, *self._all(points), self.sized(starts, 0), SIZED)
+
+    def completed(
+        self, p: np.ndarray, points: np.ndarray, roots: Roots, thorough: bool = False
+    ) -> Roots:
+        """The roots of these points, with those that invasions and harder searches add."""
+        if thorough:
+            roots = self._assembled(p, roots, roots, thorough)
+        for attempt, starts in enumerate((0, 24, 96, 512)):
+            point, community = self.lacking(points, roots)
+            if not len(point):
+                break
+            if starts:
+                # A large web that is unbounded lacks a root in most communities.
+                starts = max(8, min(starts, 2**14 * len(points) // len(point)))
+                x = np.hstack([self.sized(starts // 2, attempt), self._wide(starts // 2, attempt)])
+                found = self._from_starts(p, point, community, x, WIDE)
+                if attempt == 1:
+                    found = Roots.join(found, self._barely_invaded(p, roots, point, community))
+                roots, new = roots.merged(found)
+            else:
+                new = roots[np.isin(roots.point, point)]
+            if attempt == 2:
+                new = roots[np.isin(roots.point, point)]
+            roots = self._assembled(p, roots, new, thorough or attempt == 2)
+        return roots
+
+    def lacking(self, points: np.ndarray, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
+        """The points and communities that fail the check of completeness.
+
+        The members of any community form a web of their own. If that is bounded, the signs of
+        det(-Jacobian) sum to 1 over its equilibria that none of its members can invade.
+        """
+        place = np.searchsorted(points, roots.point)
+        index = roots.index
+        lacking = np.zeros((len(points), len(self.checked)), bool)
+        width = max(1, 2**22 // max(len(roots), 1))
+        first = np.flatnonzero(np.diff(place, prepend=-1))
+        for k in range(0, len(self.checked), width):
+            web = self.checked[k : k + width, None]
+            counted = ((roots.community & ~web) | (roots.invaders & web) == 0) * index
+            total = np.zeros((len(web), len(points)), int)
+            total[:, place[first]] = np.add.reduceat(counted, first, axis=1) if len(first) else 0
+            lacking[:, k : k + width] = total.T != 1
+        row, column = np.nonzero(lacking)
+        return points[row], self.checked[column]
+
+    def _assembled(self, p: np.ndarray, roots: Roots, new: Roots, thorough: bool) -> Roots:
+        """Let invaders into the new roots, until that leads to no more.
+
+        A thorough search adds or removes any one member, and also starts around each root.
+        """
+        bits = 1 << np.arange(len(self.equations.members))
+        while len(new):
+            change = np.full(len(new), -1) if thorough else new.invaders
+            member, row = np.nonzero(change & bits[:, None])
+            community = new.community[row] ^ bits[member]
+            guesses = Guesses(new.point[row], community, new.x[:, row])
+            guesses = guesses[np.isin(community, self.communities)]
+            rare = [np.where(guesses.x > 0, guesses.x, f * self.scale[:, None]) for f in (0.01, 1)]
+            tables = [Guesses(guesses.point, guesses.community, x) for x in rare]
+            if thorough:
+                shifts = np.exp(3 * sobol_points(len(self.scale), 8) - 1.5)
+                tables += [Guesses(new.point, new.community, new.x * s[:, None]) for s in shifts.T]
+            roots, new = roots.merged(solve(self.equations, p, Guesses.join(*tables), SIZED))
+            # On a line of equilibria, every start leads to another one.
+            new = new[~new.has(SINGULAR)]
+        return roots
+
+    def _barely_invaded(
+        self, p: np.ndarray, roots: Roots, point: np.ndarray, community: np.ndarray
+    ) -> Roots:
+        """Roots of these communities next to those that lack one member.
+
+        Where an invasion lies close to a fold, only a start of nearly the right rarity gets there.
+        """
+        rows, owner = roots.rows_at(point)
+        missing = roots.community[rows] ^ community[owner]
+        near = (np.bitwise_count(missing) == 1) & (missing & community[owner] != 0)
+        x, where, who = roots.x[:, rows[near]], point[owner[near]], community[owner[near]]
+        levels = [np.where(x > 0, x, f * self.scale[:, None]) for f in np.geomspace(1e-7, 0.3, 14)]
+        return solve(
+            self.equations, p, Guesses.join(*(Guesses(where, who, y) for y in levels)), SIZED
+        )
+
+    def _all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.repeat(points, len(self.communities)), np.tile(self.communities, len(points))
+
+    def sized(self, count: int, seed: int) -> np.ndarray:
+        """Starts of about the right size."""
+        return self.scale[:, None] * 10 ** (3.5 * sobol_points(len(self.scale), count, seed) - 2.25)
+
+    def _wide(self, count: int, seed: int) -> np.ndarray:
+        u = sobol_points(len(self.scale) + 1, count, seed)
+        return self.scale[:, None] * 10 ** (24 * u[0] - 12 + 4 * u[1:] - 2)
+
+    def _from_starts(
+        self,
+        p: np.ndarray,
+        point: np.ndarray,
+        community: np.ndarray,
+        x: np.ndarray,
+        iterations: int,
+    ) -> Roots:
+        count, found = x.shape[1], []
+        step = max(1, MOST_LANES // count)
+        for k in range(0, max(len(point), 1), step):
+            where, who = point[k : k + step], community[k : k + step]
+            guesses = Guesses(where.repeat(count), who.repeat(count), np.tile(x, len(where)))
+            roots = solve(self.equations, p, guesses, iterations)
+            found.append(roots[roots.distinct()])
+        roots = Roots.join(*found)
+        return roots[roots.distinct()] if len(found) > 1 else roots
+
+
+def judged(equations: Equations, p: np.ndarray, roots: Roots) -> Roots:
+    """The roots, with eigenvalues deciding wherever the quick test of stability could not."""
+    rows = np.flatnonzero(roots.has(UNSURE))
+    if len(rows):
+        x = roots.x[:, rows]
+        matrices = jacobians(equations, x, p[:, roots.point[rows]])
+        for row, matrix, free in zip(rows, matrices, x[equations.dynamic].T > 0, strict=True):
+            if not np.isfinite(matrix).all():
+                continue
+            values = np.linalg.eigvals(matrix[np.ix_(free, free)])
+            noise = 1e-14 * np.abs(values).max(initial=0) + 1e-9 * np.abs(values.imag)
+            if (values.real < -noise).all():
+                roots.flags[row] ^= UNSURE | STABLE
+            elif (values.real > noise).any():
+                roots.flags[row] ^= UNSURE
+    return roots
+
+
+def doubts(roots: Roots, count: int) -> np.ndarray:
+    """A `Doubt` for each of so many points."""
+    total = np.bincount(roots.point, roots.index * (roots.invaders == 0), count)
+    doubt = np.where(total == 1, Doubt.NONE, Doubt.INCOMPLETE).astype(np.int8)
+    doubt[roots.point[roots.has(UNSURE)]] = Doubt.NEUTRAL
+    doubt[roots.point[roots.has(SINGULAR)]] = Doubt.SINGULAR
+    return doubt
+
+
+def search_one(model: Model) -> tuple[Search, Roots]:
+    """The most careful search, for the model's own parameter values."""
+    p, point = model._vector[:, None], np.zeros(1, int)
+    search = Search(model, p)
+    starts = int(np.clip(1024 // len(search.communities), 8, 128))
+    roots, _ = search.everywhere(p, point, starts).merged(search.pilot)
+    return search, judged(model._equations, p, search.completed(p, point, roots, thorough=True))

@@ -1,0 +1,1 @@
+"""Integration over time: one run with forcing and pulses, or batches of runs."""

@@ -1,0 +1,209 @@
+"""Integrating one run with diffrax, so that no population is rounded away.
+
+Biomass is held as `exp(level) * share`, with one level for each population. The level takes the
+growth of the total, so that the shares stay near 1 however rare it is; and a stage, unlike in log
+biomass, can be empty. Resources and absent populations keep level 0.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stagestruct.equations.equations import Equations
+from stagestruct.numerics.implicit import reversible
+from stagestruct.numerics.rosenbrock import Rodas
+from stagestruct.states.log_coordinates import FLOOR
+from stagestruct.states.runs.forcing import Cues, Script
+
+OK, TOO_MANY_STEPS, BROKE_DOWN, NEGATIVE_PULSE, NEGATIVE = range(5)
+_MOST_STEPS = {False: 2**19, True: 2**20}
+# Negative biomass up to this share of a variable's largest is error of integration.
+_SLACK = 1e-6
+
+
+class Outcome(NamedTuple):
+    """All in floats, to pass through derivatives."""
+
+    x: Array
+    status: Array
+    # When it failed, and in which variable.
+    time: Array
+    variable: Array
+
+
+class _Run:
+    def __init__(self, equations: Equations, script: Script, p: Any, cues: Cues) -> None:
+        self.equations, self.script, self.p, self.cues = equations, script, p, cues
+        self.members = equations.members.astype(float)
+        self.count = len(self.members)
+
+    def parameters(self, t: Array) -> list[Array]:
+        p = list(self.p)
+        for (position, program), constants in zip(
+            self.script.forcing, self.cues.forcing, strict=True
+        ):
+            p[position] = program(constants, t)[0]
+        return p
+
+    def spread(self, values: Array) -> Array:
+        """A value for each population, repeated for its variables; 0 for resources."""
+        owner = (
+            np.where(self.members.any(0), self.members.argmax(0), self.count) if self.count else 0
+        )
+        return jnp.append(values, 0)[np.broadcast_to(owner, self.members.shape[1:])]
+
+    def totals(self, x: Array) -> Array:
+        return jnp.where(self.equations.members, x, 0.0).sum(1)
+
+    def encode(self, x: Array) -> Array:
+        total = self.totals(x)
+        level = jnp.log(jnp.where(total > 0, total, 1.0))
+        return jnp.concatenate([level, x * jnp.exp(-self.spread(level))])
+
+    def decode(self, u: Array, alive: Array, floor: float = -np.inf) -> Array:
+        share = u[self.count :]
+        # An implicit solver's rounding must not bring an absent population to life.
+        share = jnp.where(self.equations.present(alive), share, share - lax.stop_gradient(share))
+        return share * jnp.exp(self.spread(jnp.maximum(u[: self.count], floor)))
+
+    def field(self, t: Any, u: Array, alive: Array) -> Array:
+        x = self.decode(u, alive, FLOOR)
+        rates = jnp.stack(self.equations.rates(x, self.parameters(t)))
+        change = rates * jnp.exp(-self.spread(jnp.maximum(u[: self.count], FLOOR)))
+        share = u[self.count :]
+        growth = jnp.where(alive, self.totals(change) / jnp.where(alive, self.totals(share), 1), 0)
+        return jnp.concatenate([growth, change - self.spread(growth) * share])
+
+    def watched_field(self, t: Any, z: Array, alive: Array) -> Array:
+        """The field, and a last coordinate whose rate jumps wherever the Jacobian does.
+
+        Derivatives have no error control of their own. This makes the solver stop at each kink,
+        such as where starvation begins, which would otherwise cost them half their digits.
+        """
+        u, weights = z[:-1], np.sqrt(np.arange(2.0, len(z) + 1))
+        is_level = np.arange(len(u)) < self.count
+        along = weights * jnp.where(is_level, 1.0, u)
+        field, change = jax.jvp(lambda u: self.field(t, u, alive), (u,), (along,))
+        free_of_units = np.r_[np.ones(self.count), self.members.any(0)]
+        return jnp.append(field, lax.stop_gradient((weights * free_of_units) @ change))
+
+    def pulse(self, kind: int, t: Array, u: Array, alive: Array) -> tuple[Array, Array, Array]:
+        """The state after a pulse, who is alive, and its biomass."""
+        p = self.parameters(t)
+        x = self.decode(u, alive, FLOOR)
+        x = jnp.stack(self.equations.complete(_clipped(x), p))
+        if kind < 0:
+            return u, alive, jnp.zeros_like(x)
+        altered, program = self.script.pulses[kind]
+        for i, value in zip(altered, program(self.cues.pulses[kind], *x, *p), strict=True):
+            x = x.at[i].set(value)
+        total = self.totals(x)
+        # A population below the floor that is only scaled stays as far below it.
+        hidden = jnp.where(total < np.exp(FLOOR / 2), jnp.minimum(u[: self.count] - FLOOR, 0), 0)
+        after = self.encode(x).at[: self.count].add(jnp.where(total > 0, hidden, 0.0))
+        return after, total > 0, jnp.stack(self.equations.complete(x, p))
+
+
+def _clipped(x: Array) -> Array:
+    return jnp.where(x < 0, 0.0, x)
+
+
+def _integrate(
+    equations: Equations, script: Script, stiff: bool, traced: bool, inputs: Any
+) -> Outcome:
+    p, start, times, cues, tolerance = inputs
+    run = _Run(equations, script, p, cues)
+    is_level = np.arange(run.count + len(start)) < run.count
+    is_stage = np.r_[np.zeros(run.count, bool), equations.members.any(0)]
+    solver: Any = Rodas() if stiff else diffrax.Tsit5()
+    extra, size = int(traced and not stiff), len(is_level)
+    term: Any = diffrax.ODETerm(run.watched_field if extra else run.field)
+
+    def segment(carry: Any, event: tuple[Array, Array]) -> tuple[Any, None]:
+        t0, u, alive, saved, failure = carry
+        end, kind = event
+        t1 = jnp.where(failure[0] == OK, end, t0)
+        # A resource that starts empty has no size yet to measure its error against.
+        largest = jnp.abs(run.decode(u, alive)).max()
+        empty = jnp.where(u == 0, 1e-20 * largest + 1e-60, 1e-290)
+        atol = lax.stop_gradient(jnp.where(is_level, tolerance, jnp.where(is_stage, 1e-18, empty)))
+        controller: Any = diffrax.PIDController(
+            rtol=jnp.pad(tolerance * ~is_level, (0, extra), constant_values=tolerance / 100),
+            atol=jnp.pad(atol, (0, extra), constant_values=10 * tolerance),
+            norm=lambda e: jnp.abs(e).max(),
+        )
+        if cues.stops is not None:
+            controller = diffrax.ClipStepSizeController(controller, step_ts=cues.stops)
+        solution = diffrax.diffeqsolve(
+            term,
+            solver,
+            t0,
+            t1,
+            lax.stop_gradient(1e-9 * (t1 - t0)),
+            jnp.pad(u, (0, extra)),
+            args=alive,
+            saveat=diffrax.SaveAt(ts=jnp.clip(times, t0, t1), t1=True),
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=_MOST_STEPS[stiff],
+            throw=False,
+            event=diffrax.Event(
+                lambda t, y, args, **_: ~(jnp.abs(run.decode(y[:size], args)).max() < 1e150)
+            ),
+        )
+        assert solution.ys is not None and solution.ts is not None
+        x = jax.vmap(run.decode, (0, None))(solution.ys[:-1, :size], alive)
+        saved = jnp.where((times >= t0)[:, None], x, saved)
+        slow = solution.result == diffrax.RESULTS.max_steps_reached
+        broke = solution.result != diffrax.RESULTS.successful
+        status = jnp.where(slow, TOO_MANY_STEPS, jnp.where(broke, BROKE_DOWN, OK))
+        reached = jnp.where(jnp.isfinite(solution.ts), solution.ts, t0).max()
+        failure = jnp.where(failure[0] == OK, jnp.array([status, reached, 0.0]), failure)
+
+        branches = [partial(run.pulse, k) for k in range(-1, len(script.pulses))]
+        u, alive, after = lax.switch(
+            kind.astype(int) + 1, branches, t1, solution.ys[-1, :size], alive
+        )
+        wrong = ~(after >= -1e-12 * equations.is_derived * after.max()) | jnp.isinf(after)
+        blame = jnp.array([NEGATIVE_PULSE, t1, wrong.argmax()])
+        failure = jnp.where((failure[0] == OK) & wrong.any(), blame, failure)
+        return (t1, u, alive, saved, lax.stop_gradient(failure)), None
+
+    saved = jnp.zeros((len(times), len(start)))
+    carry = times[0], run.encode(start), run.totals(start) > 0, saved, jnp.zeros(3)
+    (*_, x, failure), _ = lax.scan(segment, carry, (cues.times, cues.kinds))
+
+    def complete(x: Array, t: Array) -> Array:
+        return jnp.stack(equations.complete(x, run.parameters(t)))
+
+    whole = jnp.where(equations.is_derived, jax.vmap(complete)(_clipped(x), times), x)
+    most = jnp.where(equations.is_derived, jnp.abs(whole).max(), jnp.abs(whole).max(0))
+    below = (whole < -_SLACK * most).ravel()
+    row, variable = jnp.divmod(below.argmax(), len(start))
+    blame = jnp.array([NEGATIVE, times[row], variable])
+    failure = lax.stop_gradient(jnp.where((failure[0] == OK) & below.any(), blame, failure))
+    return Outcome(_clipped(whole) * jnp.where(failure[0] == OK, 1.0, jnp.nan), *failure)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def integrate(
+    equations: Equations, script: Script, stiff: bool | None, traced: bool, inputs: Any
+) -> Outcome:
+    """`inputs` are the parameters, the start, the times, the cues and the tolerance.
+
+    With `stiff=None` the implicit solver takes over if the explicit one runs out of steps.
+    """
+
+    def either(inputs: Any) -> Outcome:
+        first = _integrate(equations, script, bool(stiff), traced, inputs)
+        if stiff is not None:
+            return first
+        implicit = partial(_integrate, equations, script, True, traced, inputs)
+        return lax.cond(first.status == TOO_MANY_STEPS, implicit, lambda: first)
+
+    return reversible(either)(inputs)

@@ -1,0 +1,133 @@
+"""Time series."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from stagestruct.ecology.limits import as_number, is_traced
+from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.tabular import Tabular
+from stagestruct.states.biomasses import read_state, value_of
+from stagestruct.states.failure import SolveError, describe
+from stagestruct.states.runs.forcing import Pulse, prepare, read_times
+from stagestruct.states.runs.integration import NEGATIVE_PULSE, OK, TOO_MANY_STEPS, integrate
+
+_STATUS = (
+    "ok",
+    "the solver ran out of steps: a rate may be undefined, or the run too long for one call",
+    "biomass grew without bound, or a rate was not finite",
+    "a pulse made biomass negative or undefined",
+    "biomass turned negative, which the equations must not allow",
+)
+
+
+class Trajectory(Tabular, eqx.Module):
+    """A run. `run["J"]` is a variable's biomass at each time, and `run["C"]` a population's.
+
+    Attributes:
+        model: The model.
+        times: The times at which the state was saved.
+    """
+
+    model: Model
+    times: Any
+    _states: Any
+    _status: Any
+
+    def __getitem__(self, name: str) -> Any:
+        return value_of(self.model, self._states, name)
+
+    @property
+    def status(self) -> str:
+        """`"ok"`, or why the values are NaN. While traced, a number that is 0 for ok."""
+        return describe(self._status, _STATUS)
+
+    @property
+    def _x(self) -> Any:
+        return self._states[-1]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each time, and a column for each variable and population."""
+        index = pd.Index(np.asarray(self.times), name="time")
+        return pd.DataFrame({name: np.asarray(self[name]) for name in self.model._names}, index)
+
+
+def simulate(
+    model: Model,
+    start: Any,
+    times: Any,
+    *,
+    forcing: Mapping[str, Any] | None = None,
+    pulses: Sequence[Pulse] | None = None,
+    stiff: bool | None = None,
+    tolerance: float = 1e-10,
+    throw: bool = True,
+) -> Trajectory:
+    """Biomass over time. It works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    Args:
+        model: The model.
+        start: The biomass of each variable at the first time, or an attractor, or a run to go on.
+            A variable left out starts at 0, so a population left out is absent.
+        times: Rising times at which to save the state.
+        forcing: Parameters that change in time. Each is a function of time written with
+            `jax.numpy`, a pandas Series indexed by time, or a pair `(times, values)`. Tables are
+            interpolated linearly.
+        pulses: Sudden changes. A state saved at a pulse's time is the one after it.
+        stiff: Whether to use an implicit solver. By default it takes over when the explicit one
+            runs out of steps; under a transformation, saying which halves the compile time.
+        tolerance: The relative error allowed in each step.
+        throw: If false, and always under a JAX transformation, a failure gives NaN values and a
+            reason in `.status` instead of an error.
+    """
+    require_model(model)
+    x = read_state(model, start, "start")
+    times = read_times("times", times)
+    if len(times) < 2:
+        raise ValueError(
+            "times needs a start and at least one more, as in np.linspace(0, 100, 101)."
+        )
+    if not is_traced(times) and ((np.diff(times) < 0).any() or times[0] == times[-1]):
+        raise ValueError("times must rise.")
+    if not 0 < as_number("tolerance", tolerance) < 1:
+        raise ValueError(f"tolerance must lie in (0, 1); got {tolerance}.")
+    script, cues = prepare(model, times, forcing, pulses)
+    cues = cues._replace(kinds=cues.kinds.astype(float))
+    # Padded, so that most numbers of times share compiled code.
+    size = max(256, 4 ** -(-(len(times) - 1).bit_length() // 2))
+    padded = times[np.minimum(np.arange(size), len(times) - 1)]
+    p = tuple(v if is_traced(v) else np.float64(v) for v in model._values)
+    inputs = p, x, padded, cues, np.float64(tolerance)
+
+    if is_traced(inputs):
+        outcome = integrate(model._equations, script, stiff, True, inputs)
+        return Trajectory(model, times, outcome.x[: len(times)], outcome.status.astype(jnp.int8))
+    if not script.forcing:
+        _require_feasible(model, x)
+    outcome = integrate(model._equations, script, bool(stiff), False, inputs)
+    if stiff is None and outcome.status == TOO_MANY_STEPS:
+        outcome = integrate(model._equations, script, True, False, inputs)
+    status, time = int(outcome.status), float(outcome.time)
+    if throw and status != OK:
+        variable = model.variables[int(outcome.variable)]
+        if status == NEGATIVE_PULSE:
+            raise ValueError(f"the pulse at time {time:g} makes {variable} negative or undefined.")
+        where = f"in {variable} " if status > NEGATIVE_PULSE else ""
+        raise SolveError(f"the run failed {where}near time {time:g}: {_STATUS[status]}.")
+    return Trajectory(model, times, np.asarray(outcome.x)[: len(times)], np.int8(status))
+
+
+def _require_feasible(model: Model, x: np.ndarray) -> None:
+    if not model._equations.derived:
+        return
+    values = np.array(model._equations.complete(x, model._vector))
+    for name, value in zip(model.variables, values, strict=True):
+        if value < -1e-12 * values.max():
+            raise ValueError(
+                f"the start makes the derived variable {name} negative ({value:g}). In a closed "
+                "web, the biomasses must not add up to more than the total."
+            )

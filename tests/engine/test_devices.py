@@ -1,0 +1,92 @@
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import xarray as xr
+
+import diamond
+import stagestruct as ss
+from stagestruct.engine import kernel as lanes
+from stagestruct.numerics import linear
+
+MODEL = diamond.stage_structured()
+AXES = {"R_max": np.linspace(0.002, 0.6, 24), "q_C": np.linspace(0, 1, 12)}
+NAMES = ["q_C", "R_max"]
+SCRIPT = """
+import sys, jax, numpy as np, diamond, stagestruct as ss
+from stagestruct.engine.kernel import Kernel
+
+used, run = set(), Kernel._run
+def watched(*arguments):
+    result = run(*arguments)
+    used.update(jax.tree.leaves(result)[0].devices())
+    return result
+Kernel._run = watched
+
+axes = {"R_max": np.linspace(0.002, 0.6, 24), "q_C": np.linspace(0, 1, 12)}
+ss.scan(diamond.stage_structured(), axes, tile_size=24).to_netcdf(sys.argv[1])
+print(len(used))
+"""
+
+
+def test_a_scan_spreads_over_all_devices(tmp_path):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
+    command = [sys.executable, "-c", SCRIPT, tmp_path / "scan.nc"]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.strip() == "3"
+    spread = xr.load_dataset(tmp_path / "scan.nc")
+    xr.testing.assert_allclose(spread, ss.scan(MODEL, AXES), rtol=1e-9, atol=1e-12)
+
+
+def programs_for_cuda(monkeypatch, work):
+    """The program of each kernel that `work` calls, by the name of its function."""
+    calls, call = {}, lanes.Kernel.__call__
+
+    def recorded(kernel, *arguments, **options):
+        calls[kernel] = arguments
+        return call(kernel, *arguments, **options)
+
+    monkeypatch.setattr(lanes.Kernel, "__call__", recorded)
+    work()
+    return {k._function.__name__: k.lowered("cuda", *arguments) for k, arguments in calls.items()}
+
+
+def library_calls(program):
+    return set(re.findall(r"custom_call @([\w.$]+)", program))
+
+
+def test_kernels_for_cuda_call_neither_the_host_nor_a_library(monkeypatch):
+    axes = {"R_max": [0.3], "q_C": [0.1, 0.3]}
+    programs = programs_for_cuda(monkeypatch, lambda: ss.scan(MODEL, axes, NAMES, attractors=True))
+    assert {"find_root", "_slopes"} < set(programs)
+    for name, program in programs.items():
+        assert not library_calls(program), name
+        assert "callback" not in program, name
+        assert "xla_cpu" not in program, name
+        # One batch holds all the lanes of a call, so no loop runs over them.
+        widths = set(re.findall(r"tensor<(?:\d+x)*(\d{2,})xf64>", program))
+        assert "32768" in widths, name
+        assert "64" not in widths, name
+
+
+def test_large_systems_call_no_library_either():
+    # On a CPU, LAPACK's batches would also make kernels on several threads wait for each other.
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(13, 13, 5)), rng.normal(size=(13, 2, 5))
+    kernel = lanes.Kernel(lambda _, __, a, b: linear.solve(a, b))
+    for platform in ("cuda", "cpu"):
+        assert not library_calls(kernel.lowered(platform, None, None, a, b))
+    solved = kernel(None, None, a, b)
+    np.testing.assert_allclose(np.einsum("ijl,jkl->ikl", a, solved.x), b, atol=1e-10)
+    np.testing.assert_array_equal(solved.sign, np.sign(np.linalg.det(a.T)))
+
+
+def test_a_gpus_batches_give_the_same_result(monkeypatch):
+    axes = {"R_max": [0.1, 0.3], "q_C": [0.3]}
+    expected = ss.scan(MODEL, axes)
+    monkeypatch.setattr(lanes, "_platform", lambda: "gpu")
+    monkeypatch.setattr(lanes, "_ACCELERATOR_WIDTH", 512)
+    xr.testing.assert_allclose(ss.scan(MODEL, axes), expected, rtol=1e-9)
