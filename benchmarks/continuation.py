@@ -13,10 +13,12 @@ from timing import CORES, seconds
 
 import pentagon
 import stagestruct as ss
-from stagestruct.bifurcations.cycles import branch_switching as cycle_starts
-from stagestruct.bifurcations.cycles.branches import CycleBranching
+from stagestruct.bifurcations.cycles import branch_switching
+from stagestruct.bifurcations.cycles.branches import CycleContinuation
 from stagestruct.bifurcations.cycles.defining_systems import DOUBLING
-from stagestruct.bifurcations.equilibria.branches import Line
+from stagestruct.bifurcations.line import Line
+from stagestruct.ecology.model import system_of
+from stagestruct.states.result import solution_of
 
 _COLD = "import pentagon, stagestruct as ss; ss.thresholds(pentagon.web('type3'), 'R_tot', (0, 20))"
 _VARIABLES = baselines.PENTAGON_VARIABLES
@@ -93,13 +95,13 @@ def one_threshold_for_many_sets() -> None:
 def cycle_branch() -> None:
     model = pentagon.web()
     hopf = next(t for t in ss.thresholds(model, "R_tot", (0, 1)) if t.kind == "hopf" and t.stable)
-    along = 1.0 * hopf._free
+    system = system_of(model)
     # The public call would also search for other branches, which AUTO-07p is not asked for.
-    line = Line(model._vector * (1 - along), along, np.array([0.6, 1.08]))
-    branching = CycleBranching(model, line, np.zeros(4), lambda _: False)
+    line = Line.of(system, "R_tot", np.array([0.6, 1.08]))
+    follower = CycleContinuation(system, line, np.zeros(4), lambda _: False)
 
     def follow() -> Any:
-        return branching.follow(cycle_starts.from_hopf(hopf))
+        return follower.follow(branch_switching.from_hopf(solution_of(hopf)))
 
     doubling = next(v.found.value for v in follow().vertices if v.test == DOUBLING)
     ours = seconds(follow, 5)

@@ -11,13 +11,14 @@ from timing import seconds
 
 import diamond
 import stagestruct as ss
+from stagestruct.ecology.model import system_of
 from stagestruct.engine.fusing import OPTIONS, fused
 from stagestruct.engine.kernel import Kernel
-from stagestruct.numerics import dopri8 as segments
-from stagestruct.numerics import linear, stability
+from stagestruct.numerics import dopri8, linear, stability
 from stagestruct.states.cycles import shooting
 from stagestruct.states.log_coordinates import Chart
-from stagestruct.states.runs.segments import _leg, run_legs
+from stagestruct.states.result import solution_of
+from stagestruct.states.runs.segments import _integrate, integrate_segments
 
 _LANES = 4096
 
@@ -46,13 +47,13 @@ def matrices() -> None:
 
 
 def runs() -> None:
-    model, count = diamond.stage_structured(q_C=0.1), 64
-    equations, chart = model._equations, Chart(model._equations)
+    system, count = system_of(diamond.stage_structured(q_C=0.1)), 64
+    equations, chart = system.equations, Chart(system.equations)
     u = chart.encode(10 ** np.random.default_rng(0).uniform(-3, -1, (5, count)))
     zero = np.zeros(count)
     lanes = (
         u,
-        model._vector[:, None] + zero,
+        system.p[:, None] + zero,
         zero,
         zero + 2000,
         zero + 1e-6,
@@ -62,7 +63,7 @@ def runs() -> None:
     )
 
     def one(start: jax.Array) -> Any:
-        term: Any = diffrax.ODETerm(lambda t, y, _: jnp.stack(chart.field(y, model._vector)))
+        term: Any = diffrax.ODETerm(lambda t, y, _: jnp.stack(chart.field(y, system.p)))
         controller = diffrax.PIDController(rtol=0.0, atol=1e-6)
         return diffrax.diffeqsolve(
             term,
@@ -76,12 +77,12 @@ def runs() -> None:
         ).ys
 
     def ours() -> Any:
-        return run_legs(equations, 10**6, *lanes)
+        return integrate_segments(equations, 10**6, *lanes)
 
     library = jax.jit(jax.vmap(one))
     _compare("Runs of 2,000 days", ours, "vmap of diffrax's Tsit5", lambda: library(u.T))
     options = np.zeros(u.shape), zero > 0
-    unfused = jax.jit(_leg, static_argnums=0, compiler_options=OPTIONS)
+    unfused = jax.jit(_integrate, static_argnums=0, compiler_options=OPTIONS)
     _compare(
         "The same",
         ours,
@@ -93,19 +94,20 @@ def runs() -> None:
 def kinked_cycle() -> None:
     """The shooting equations of a cycle on which both stages starve at times."""
     model = diamond.stage_structured(R_max=0.3, q_C=0.85)
-    (orbit,) = (a._orbit for a in ss.attractors(model) if a.kind == "cycle")
-    p = model._vector
+    (orbit,) = (solution_of(a).orbit for a in ss.attractors(model) if a.kind == "cycle")
+    system = system_of(model)
+    p = system.p
 
     def compiled() -> Any:
         def shot(orbit: shooting.Orbit) -> shooting.Shot:
-            return shooting.shoot(model._equations, orbit, p, np.zeros((0, len(p))), shooting.TIGHT)
+            return shooting.shoot(system.equations, orbit, p, np.zeros((0, len(p))), shooting.TIGHT)
 
         function = jax.jit(lambda o: fused(shot, o), compiler_options=OPTIONS)
         function(orbit)
         return lambda: function(orbit)
 
     ours = compiled()
-    with mock.patch.object(segments, "integrate", shooting._solve):
+    with mock.patch.object(dopri8, "integrate", shooting._solve):
         library = compiled()
     _compare("Segments of a cycle with kinks", ours, "one step size for all", library)
 

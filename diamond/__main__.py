@@ -1,9 +1,9 @@
 """`python -m diamond FOLDER` recomputes the figures of thesis chapter 2."""
 
+import stagestruct as ss
 from diamond import figures
-from stagestruct.cli.study import command
 
-main = command(
+main = ss.study_command(
     {
         "2": figures.figure_2,
         "3": figures.figure_3,

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 import stagestruct as ss
 from diamond.models import stage_structured
 from diamond.thresholds import COEXISTENCE, INVASIONS, enrichment, named_thresholds
-from stagestruct.plot.panels import panels
 
 Drawn = tuple[Figure, dict[str, Any]]
 _ROWS = ("C", "J", "A", "P1", "P2", "R")
@@ -28,7 +27,7 @@ def figure_3(coarse: bool = False) -> Drawn:
     """Biomass along enrichment, for four degrees of diet shift."""
     models = {f"q_C={q}": stage_structured(q_C=q) for q in (0.5, 0.45, 0.3, 0)}
     diagrams = {k: ss.diagram(m, "R_max", (0, 0.6), cycles=not coarse) for k, m in models.items()}
-    figure = panels(diagrams, _ROWS)
+    figure = ss.plot.panels(diagrams, _ROWS)
     axes = np.array(figure.axes).reshape(len(_ROWS), -1)
     axes[_ROWS.index("A"), -1].set(yscale="log", ylim=(1e-6, 1))
     for column, model in zip(axes.T, models.values(), strict=True):
@@ -47,7 +46,7 @@ def figure_4(coarse: bool = False) -> Drawn:
     """Equilibria along the diet shift, at four levels of enrichment."""
     models = {f"R_max={R}": stage_structured(R_max=R) for R in (0.25, 0.3, 0.35, 0.45)}
     diagrams = {k: ss.diagram(m, "q_C", (0, 1)) for k, m in models.items()}
-    return panels(diagrams, _ROWS), diagrams
+    return ss.plot.panels(diagrams, _ROWS), diagrams
 
 
 def figure_5(coarse: bool = False) -> Drawn:

@@ -1,9 +1,9 @@
 """`python -m pentagon FOLDER` recomputes the figures of thesis chapter 3."""
 
+import stagestruct as ss
 from pentagon import figures
-from stagestruct.cli.study import command
 
-main = command(
+main = ss.study_command(
     {
         "1": figures.figure_1,
         "2": figures.figure_2,

@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 import stagestruct as ss
 from pentagon.models import web
 from pentagon.thresholds import named_thresholds
-from stagestruct.plot.panels import panels
 
 Drawn = tuple[Figure, dict[str, Any]]
 _ROWS = ("R", "PL", "TC", "PS", "C")
@@ -52,7 +51,7 @@ def figure_3(coarse: bool = False) -> Drawn:
     start = named_thresholds(model)["C"].value
     spans = {"wide": (start, 1.5), "magnified": (start, 0.66)}
     diagrams = {k: ss.diagram(model, "R_tot", s, cycles=not coarse) for k, s in spans.items()}
-    return panels(diagrams, _ROWS), diagrams
+    return ss.plot.panels(diagrams, _ROWS), diagrams
 
 
 def figure_4(coarse: bool = False) -> Drawn:
@@ -65,7 +64,7 @@ def figure_5(coarse: bool = False) -> Drawn:
     models = {f"m_TC={m}": web("type3", m_TC=m) for m in (0.05, 0.1, 0.14)}
     diagrams = {k: ss.diagram(m, "R_tot", (1, 12), cycles=not coarse) for k, m in models.items()}
     diagrams["m_TC=0.14-equilibria"] = ss.diagram(models["m_TC=0.14"], "R_tot", (7, 10))
-    return panels(diagrams, _ROWS), diagrams
+    return ss.plot.panels(diagrams, _ROWS), diagrams
 
 
 def figure_A3_1_1(coarse: bool = False) -> Drawn:
@@ -81,7 +80,7 @@ def figure_A3_1_2(coarse: bool = False) -> Drawn:
 def figure_A3_3_1(coarse: bool = False) -> Drawn:
     """Biomass along enrichment with linear ciliates, and copepods of type 3."""
     diagrams = {"h_PSC=0": ss.diagram(web("type3", h_PSC=0), "R_tot", (1, 12), cycles=not coarse)}
-    return panels(diagrams, _ROWS), diagrams
+    return ss.plot.panels(diagrams, _ROWS), diagrams
 
 
 def swap_algae(model: ss.Model) -> ss.Model:

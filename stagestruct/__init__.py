@@ -16,6 +16,7 @@ from stagestruct.bifurcations.diagram import Diagram, diagram, thresholds
 from stagestruct.bifurcations.nearest.threshold import nearest_threshold
 from stagestruct.bifurcations.press import press
 from stagestruct.bifurcations.threshold import Threshold, threshold
+from stagestruct.cli.study import study_command
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.ode import ode
 from stagestruct.ecology.parts.consumers import Species, Stage, Structured
@@ -92,6 +93,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "sobol",
+    "study_command",
     "threshold",
     "thresholds",
     "use_compilation_cache",

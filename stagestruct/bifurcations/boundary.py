@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from stagestruct.bifurcations.threshold import APPROXIMATE, in_words
-from stagestruct.ecology.model import Model
+from stagestruct.arrays import Array, Scalar
+from stagestruct.bifurcations.bifurcation import APPROXIMATE, in_words
+from stagestruct.ecology.system import System
 from stagestruct.ecology.tabular import Tabular, beside
 from stagestruct.equations.names import Values, label
 
@@ -27,10 +29,10 @@ class Boundary(Tabular):
     kind: str
     community: tuple[str, ...]
     invader: str | None
-    stable: np.ndarray
-    _values: Mapping[str, Any]
+    stable: Bool[np.ndarray, " vertices"]
+    _values: Mapping[str, Float[np.ndarray, " vertices"]]
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, " vertices"]:
         return self._values[name]
 
     @property
@@ -65,7 +67,7 @@ class SpecialPoint(Tabular):
     kind: str
     community: tuple[str, ...]
     stable: bool
-    _values: Mapping[str, Any]
+    _values: Mapping[str, Scalar]
 
     def __getitem__(self, name: str) -> float:
         return float(self._values[name])
@@ -79,7 +81,7 @@ class SpecialPoint(Tabular):
         return beside(facts, self._values.items(), "value")
 
 
-def named(model: Model, names: list[str], values: list[Any]) -> Values:
+def named(system: System, names: list[str], values: list[Float[Array, "..."]]) -> Values:
     """The two parameters, and then each variable and population."""
-    pairs = list(zip([*names, *model._names], values, strict=True))
+    pairs = list(zip([*names, *system.names], values, strict=True))
     return Values("parameter of the plane, variable or population", dict(pairs) | dict(pairs[:2]))

@@ -1,19 +1,20 @@
-"""Branches and thresholds along one parameter."""
+"""`thresholds` and `diagram`: what changes along one parameter."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from stagestruct.bifurcations.branch import Branch, equilibrium_branch
-from stagestruct.bifurcations.cycles.diagram import CycleAtlas
-from stagestruct.bifurcations.equilibria.diagram import Atlas
+from stagestruct.bifurcations.bifurcation import Bifurcation
+from stagestruct.bifurcations.branch import Branch, cycle_branch, equilibrium_branch
+from stagestruct.bifurcations.cycles.diagram import CycleDiagram
+from stagestruct.bifurcations.equilibria.diagram import EquilibriumDiagram
 from stagestruct.bifurcations.gaps import Gap, warn_of
 from stagestruct.bifurcations.ranges import read_range
-from stagestruct.bifurcations.threshold import Threshold
+from stagestruct.bifurcations.threshold import Threshold, as_threshold
 from stagestruct.ecology.limits import require_whole
-from stagestruct.ecology.model import Model, require_model
-from stagestruct.ecology.tabular import Results, Tabular, numbered
+from stagestruct.ecology.model import Model, system_of
+from stagestruct.ecology.tabular import Results, Tabular, numbered, title_of
 from stagestruct.states import communities
 
 
@@ -51,12 +52,15 @@ class Diagram(Tabular):
         return self.thresholds.to_frame()
 
     def _title(self) -> str:
-        return f"Diagram of {len(self.branches)} branches. {self.thresholds._title()}"
+        return f"Diagram of {len(self.branches)} branches. {title_of(self.thresholds)}"
 
 
-def _atlas(caller: str, model: Model, name: str, span: Any, slices: int) -> Atlas:
-    require_model(model, caller)
-    return Atlas(model, name, *read_range(model, name, span), require_whole("slices", slices, 3))
+def _equilibria_along(
+    caller: str, model: Model, name: str, span: Any, slices: int
+) -> EquilibriumDiagram:
+    system = system_of(model, caller)
+    low, high = read_range(system, name, span)
+    return EquilibriumDiagram(system, name, low, high, require_whole("slices", slices, 3))
 
 
 def thresholds(
@@ -74,9 +78,9 @@ def thresholds(
         slices: At so many values, and at both ends, all equilibria are sought afresh. A closed
             branch that touches no other is found only if it reaches one of them.
     """
-    atlas = _atlas("thresholds", model, name, span, slices)
-    warn_of("thresholds", atlas.gaps)
-    return Thresholds(f"Thresholds along {name}", atlas.thresholds, atlas.gaps)
+    steady = _equilibria_along("thresholds", model, name, span, slices)
+    warn_of("thresholds", steady.gaps)
+    return Thresholds(f"Thresholds along {name}", map(as_threshold, steady.thresholds), steady.gaps)
 
 
 def diagram(
@@ -91,22 +95,16 @@ def diagram(
         cycles: Also follow cycles, from Hopf points and from those that runs find.
         slices: As for `thresholds`; with `cycles`, runs are made at the same values.
     """
-    atlas = _atlas("diagram", model, name, span, slices)
-    traced = sorted(atlas.branches, key=lambda branch: communities.order(branch.community))
-    branches = [equilibrium_branch(model, name, branch) for branch in traced]
-    found: list[Threshold] = [*atlas.thresholds]
-    gaps = atlas.gaps
+    steady = _equilibria_along("diagram", model, name, span, slices)
+    followed = sorted(steady.branches, key=lambda branch: communities.order(branch.community))
+    branches = [equilibrium_branch(model, name, branch) for branch in followed]
+    found: list[Bifurcation] = [*steady.thresholds]
+    gaps = steady.gaps
     if cycles:
-        more = CycleAtlas(atlas)
-        branches += more.branches
+        more = CycleDiagram(steady)
+        branches += [cycle_branch(model, name, branch) for branch in more.branches]
         found, gaps = sorted(found + more.thresholds, key=lambda t: t.value), gaps + more.gaps
     warn_of(f"the search along {name}", gaps)
-    low, high = atlas.line.stops[[0, -1]].tolist()
-    return Diagram(
-        model,
-        name,
-        (low, high),
-        branches,
-        Thresholds(f"Thresholds along {name}", found, gaps),
-        gaps,
-    )
+    low, high = steady.line.bounds.tolist()
+    listed = Thresholds(f"Thresholds along {name}", map(as_threshold, found), gaps)
+    return Diagram(model, name, (low, high), branches, listed, gaps)

@@ -6,7 +6,7 @@ import pandas as pd
 from stagestruct.bifurcations.equilibria.rays import Rays
 from stagestruct.ecology.limits import as_number
 from stagestruct.equations.names import label
-from stagestruct.states.equilibria.equilibrium import Equilibrium, require_equilibrium
+from stagestruct.states.equilibria.equilibrium import Equilibrium, steady_state_of
 from stagestruct.states.failure import SolveError
 
 
@@ -25,34 +25,34 @@ def press(
             says where and how. If false, `.attrs["status"]` says so instead, and the values are
             NaN for a lost state, or those of the unstable one.
     """
-    require_equilibrium(equilibrium, "press")
-    model = equilibrium.model
-    default, position = model.params[name], model._position(name)
+    state = steady_state_of(equilibrium, "press")
+    system = state.system
+    default, position = system.params[name], system.position(name)
     if as_number("factor", factor) < 0:
         raise ValueError(f"factor must not be negative; got {factor}.")
     if default == 0:
         raise ValueError(f"{name} is 0, so no factor changes it.")
-    forced = model.replace(**{name: default * factor})
-    x = np.asarray(equilibrium._x)
-    ray = Rays(equilibrium).follow([x], [model._vector], [forced._vector])[0]
+    forced = system.replace({name: default * factor})
+    x = np.asarray(state.x)
+    ray = Rays(state).follow([x], [system.p], [forced.p])[0]
 
     status = "ok"
     ended = [e for e in ray.encounters if e.fatal or equilibrium.stable]
     if ended:
-        fates = [
+        events = [
             f"{'is lost' if e.fatal else 'turns unstable'} "
             f"at {name}={e.p[position]:.7g} ({e.words})"
             for e in ended[:1] + [e for e in ended[1:] if e.fatal]
         ]
         status = (
             f"on the way from {name}={default:g} to {default * factor:g}, the equilibrium of "
-            f"{label(equilibrium.community)} {', and '.join(fates)}"
+            f"{label(equilibrium.community)} {', and '.join(events)}"
         )
         if throw:
             raise SolveError(f"{status}. attractors(model) lists what persists beyond.")
-    before, after = model._totals @ x, model._totals @ ray.x
+    before, after = system.totals @ x, system.totals @ ray.x
     with np.errstate(divide="ignore", invalid="ignore"):
         change = np.where((before == 0) & (after == 0), 0.0, np.log2(after / before))
-    response = pd.Series(change, list(model._names), name=name)
+    response = pd.Series(change, list(system.names), name=name)
     response.attrs["status"] = status
     return response

@@ -12,6 +12,8 @@ from stagestruct.cli.files import picture, picture_and_data, write_all
 from stagestruct.cli.models import Request
 from stagestruct.cli.settings import read_names
 from stagestruct.cli.tables import print_table, table_file
+from stagestruct.ecology.model import system_of
+from stagestruct.ecology.tabular import table_of
 
 _cycles_option = click.option("--cycles", is_flag=True, help="Also follow cycles, which is slower.")
 
@@ -69,7 +71,7 @@ def diagram(
     """
     ((name, span),) = _ranges(request, 1, "diagram needs one range, as in R_max=0:0.6").items()
     model = request.model
-    shown = read_names(show, model._weights) or list(model.populations or model.variables)
+    shown = read_names(show, system_of(model).weights) or list(model.populations or model.variables)
     image, data = picture_and_data(output, f"{request.name}-diagram", ".csv")
     result = ss.diagram(model, name, span, cycles=cycles)
 
@@ -102,4 +104,4 @@ def boundaries(request: Request, cycles: bool, unstable: bool, output: Path | No
     result = ss.boundaries(request.model, ranges, cycles=cycles)
     figure = picture(lambda ax: ss.plot.boundaries(result, ax, unstable=unstable), (7.0, 5.6))
     write_all({image: figure, data: table_file(result.to_frame())})
-    print_table(result._table(), csv=False)
+    print_table(table_of(result), csv=False)

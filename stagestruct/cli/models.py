@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from stagestruct.cli.settings import Axis, read_number, read_settings
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.model import Model, system_of
 from stagestruct.equations.names import closest, unknown
 
 Factory = Callable[..., Model]
@@ -68,9 +68,9 @@ def read_request(source: str, words: Iterable[str], takes_start: bool = False) -
             raise
         # The options may make sense only with the parameters that come with them.
         model = _call(factory, source, chosen | {n: _literal(v) for n, v in values.items()})
-    start = {}
+    start, biomasses = {}, system_of(model).names
     for key in [*values, *axes]:
-        if takes_start and key in values and key in model._names and key not in model.params:
+        if takes_start and key in values and key in biomasses and key not in model.params:
             start[key] = read_number(key, values.pop(key))
         elif key not in model.params:
             raise ValueError(_not_a_parameter(key, model, own, takes_start))
@@ -94,10 +94,12 @@ def place_in_model_file(error: BaseException) -> str | None:
 def _not_a_parameter(name: str, model: Model, options: Iterable[str], takes_start: bool) -> str:
     if name in options:
         return f"{name} is an option for building the model, so it takes one value and no range."
-    if name in model._names:
+    if name in system_of(model).names:
         return f"{name} is a biomass, not a parameter. Only simulate takes one, as its start."
     if takes_start:
-        return unknown("parameter or variable", name, [*model.params, *model._names, *options])
+        return unknown(
+            "parameter or variable", name, [*model.params, *system_of(model).names, *options]
+        )
     return unknown("parameter", name, [*model.params, *options])
 
 

@@ -13,6 +13,7 @@ from stagestruct.cli.files import netcdf, writable, write_all
 from stagestruct.cli.models import Request
 from stagestruct.cli.settings import read_names
 from stagestruct.cli.tables import TABLES, print_table, table_file
+from stagestruct.ecology.model import system_of
 from stagestruct.files.parameter_table import Format, read_points
 
 _MARKS = {"point": ".", "comma": ",", None: None}
@@ -56,7 +57,7 @@ def scan(
       stagestruct scan diamond R_max=0:0.6:1000 q_C=0:1:1000 --store scan.zarr
       stagestruct scan diamond --points lakes.csv --sensitivity q_C,R_max -o results.csv
     """
-    names = read_names(sensitivity, request.model._position)
+    names = read_names(sensitivity, system_of(request.model).position)
     if points is None:
         request.require_axes(1, np.inf, "scan needs --points, or ranges as in R_max=0:0.6:100")
         sets: Any = request.grid

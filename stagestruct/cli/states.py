@@ -12,6 +12,7 @@ from stagestruct.cli.command import command, deliver, plot_option, table_options
 from stagestruct.cli.files import picture
 from stagestruct.cli.models import Request
 from stagestruct.cli.settings import read_names, read_number
+from stagestruct.ecology.model import system_of
 from stagestruct.equations.names import label, unknown
 
 
@@ -98,7 +99,7 @@ def sensitivity(
       stagestruct sensitivity pentagon R_tot=0.6 --elasticity --plot moves.png
     """
     model = _one_model(request)
-    names = read_names(to, model._position) or None
+    names = read_names(to, system_of(model).position) or None
     tables = []
     for state in _states(model, community, unstable, cycles):
         try:
@@ -194,7 +195,7 @@ def _default_start(model: ss.Model) -> dict[str, float]:
     """Half the average equilibrium, which is in the model's units and fits in a closed web."""
     found = ss.equilibria(model)
     mean = {v: sum(eq[v] for eq in found) / max(1, len(found)) for v in model.variables}
-    names = [v for v in model.variables if v not in model._equations.derived]
+    names = [v for v in model.variables if v not in system_of(model).equations.derived]
     least = 0.01 * (max(mean.values()) or 1.0) / len(names)
     start = {v: float(f"{max(mean[v] / 2, least):.2g}") for v in names}
     click.echo(f"Starting from {' '.join(f'{v}={x:g}' for v, x in start.items())}", err=True)

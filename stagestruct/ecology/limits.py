@@ -7,13 +7,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
+
+from stagestruct.arrays import Array, Scalar
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_number(name: str, value: Any) -> Any:
+def is_batched(parameters: object) -> bool:
+    """Whether `vmap` has given these an axis."""
+    return any(getattr(value, "ndim", 0) for value in jax.tree.leaves(parameters))
+
+
+def as_number(name: str, value: Any) -> Scalar:
     """A finite float, or the tracer itself."""
     if isinstance(value, jax.core.Tracer) and value.shape == ():
         return value.astype(float)
@@ -32,7 +40,7 @@ class Interval:
     high: float = math.inf
     open: bool = False
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Float[Array, " n"]) -> Bool[Array, " n"]:
         if self.open:
             return (value > self.low) & (value < self.high)
         return (value >= self.low) & (value <= self.high)
@@ -56,9 +64,9 @@ class Limit:
     subject: str
     interval: Interval
     # Left out of comparisons, so that a model built twice from lambdas is the same pytree.
-    function: Callable[[Any], Any] | None = field(default=None, compare=False)
+    function: Callable[[Any], Scalar] | None = field(default=None, compare=False)
 
-    def value(self, p: Any) -> Any:
+    def value(self, p: Any) -> Scalar:
         return p[self.subject] if self.function is None else self.function(p)
 
     def check(self, p: Any) -> None:

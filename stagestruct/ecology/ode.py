@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from stagestruct.ecology.limits import as_number, is_traced
-from stagestruct.ecology.model import Facts, Model, assemble
+from stagestruct.ecology.model import Model, assemble
+from stagestruct.ecology.system import Facts
 from stagestruct.equations.equations import Equations, Formula, Rates
 from stagestruct.equations.names import index_of, require_distinct
 
+# States at which a group is tested for staying at zero. Any one with a flow into it decides.
 _PROBES = 96
 
 

@@ -4,8 +4,9 @@ import html
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-import jax
 import pandas as pd
+
+from stagestruct.ecology.limits import is_batched, is_traced
 
 _MOST_ROWS = 60
 _Item = TypeVar("_Item")
@@ -49,10 +50,7 @@ class Tabular:
         return type(self).__name__
 
     def _is_single(self) -> bool:
-        """False while traced, or batched by `vmap`: there is no one table then."""
-        model = getattr(self, "model", self)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
-        return not traced and all(getattr(v, "ndim", 0) == 0 for v in jax.tree.leaves(model))
+        return not is_traced(self) and not is_batched(getattr(self, "model", self))
 
     def __repr__(self) -> str:
         if not self._is_single():
@@ -63,6 +61,15 @@ class Tabular:
         if not self._is_single():
             return None
         return as_html(self._title(), self._table())
+
+
+def table_of(result: Tabular) -> pd.DataFrame:
+    """The table that a result shows, which may be shorter than its `to_frame()`."""
+    return result._table()  # noqa: SLF001
+
+
+def title_of(result: Tabular) -> str:
+    return result._title()  # noqa: SLF001
 
 
 def numbered(column: str, items: Iterable[Tabular]) -> pd.DataFrame:
@@ -83,7 +90,8 @@ class Results(Tabular, list[_Item]):
 
     def to_frame(self) -> pd.DataFrame:
         """A table with a row for each result."""
-        return pd.DataFrame([item._row() for item in self])  # type: ignore[attr-defined]
+        rows = [item._row() for item in self]  # type: ignore[attr-defined]  # noqa: SLF001
+        return pd.DataFrame(rows)
 
     def _title(self) -> str:
         return "\n".join([self._what, *(f"Unresolved: {why}" for why in self.unresolved)])

@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import Limit
-from stagestruct.ecology.model import Facts, Model, assemble
+from stagestruct.ecology.model import Model, assemble
 from stagestruct.ecology.parts.ledger import Ledger, Part
 from stagestruct.ecology.parts.resources import NutrientPool
+from stagestruct.ecology.system import Facts
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import require_distinct, unknown
 
@@ -45,7 +47,7 @@ def web(
     populations = {n: stages for n, stages in groups.items() if not supplied & set(stages)}
     limits: dict[str, Limit] = {}
 
-    def rates(y: Any, p: Any) -> dict[str, Any]:
+    def rates(y: Any, p: Any) -> dict[str, Scalar]:
         ledger = Ledger(y, p, groups)
         for part in parts:
             part._exchange(ledger)

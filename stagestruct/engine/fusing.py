@@ -4,13 +4,15 @@ XLA otherwise schedules each array operation by itself, and hands some to other 
 small arrays here, that costs more than the arithmetic (`benchmarks/kernels.py`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from stagestruct.arrays import Scalar
 
 OPTIONS: Any = {
     # XLA's default leaves half of an AVX-512 register unused.
@@ -58,7 +60,19 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(tree, leaves)
 
 
-def reading(arguments: Any, value: Any) -> Any:
+def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(static, *arguments)`, compiled as one function. Its last argument is positive."""
+
+    def program(static: Hashable, *arguments: Any) -> Any:
+        def run(*given: Any) -> Any:
+            return function(static, *given[:-1], reading(given, given[-1]))
+
+        return fused(run, *arguments)
+
+    return jax.jit(program, static_argnums=0, compiler_options=OPTIONS)
+
+
+def reading(arguments: Any, value: Scalar) -> Scalar:
     """`value`, which must not be negative, made to depend on all arguments.
 
     XLA aborts the process if a fused function never reads one, as happens when a model has no

@@ -1,20 +1,21 @@
 """The equations of a model, without its parameter values: what compiled code depends on."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Bool
 
+from stagestruct.arrays import Array, Scalar, Scalars
 from stagestruct.equations.names import Namespace, unknown
 from stagestruct.equations.tracing import NUMBER, describe, inputs_used, trace, without_cancellation
 
-Rates = Callable[[Any, Any], Mapping[str, Any]]
-Formula = Callable[[Any, Any], Any]
+Rates = Callable[[Any, Any], Mapping[str, Scalar]]
+Formula = Callable[[Any, Any], Scalar]
 
 
 class Equations:
@@ -63,15 +64,15 @@ class Equations:
     def __reduce__(self) -> tuple[Any, ...]:
         return _retrace, (self._source, self.fingerprint)
 
-    def complete(self, x: Any, p: Any) -> list[Array]:
+    def complete(self, x: Scalars, p: Scalars) -> list[Scalar]:
         """The state with its derived variables computed from the others."""
         return jaxpr_as_fun(self._complete)(*x, *p)
 
-    def rates(self, x: Any, p: Any) -> list[Array]:
+    def rates(self, x: Scalars, p: Scalars) -> list[Scalar]:
         """Rates of change. Derived variables in `x` are ignored, and their rates are 0."""
         return jaxpr_as_fun(self._rates)(*self.complete(x, p), *p)
 
-    def balance(self, x: Any, p: Any) -> list[Array]:
+    def balance(self, x: Scalars, p: Scalars) -> list[Scalar]:
         """What vanishes at an equilibrium, with derived variables as unknowns of their own.
 
         A solver can then keep a small nutrient pool positive, as it does any other variable.
@@ -85,11 +86,11 @@ class Equations:
         used = inputs_used(self._rates) | inputs_used(self._complete)
         return [n for k, n in enumerate(self.parameters, len(self.variables)) if k not in used]
 
-    def present(self, community: Any) -> Any:
-        """Mask of the variables that are free in a community, itself a mask of populations."""
+    def resident(self, community: Bool[Array, "... populations"]) -> Bool[Array, "... variables"]:
+        """Mask of the resources, and of the variables of a community's members."""
         return ~(~community[..., None] & self.members).any(-2)
 
-    def _call_rates(self, x: Sequence[Array], p: Sequence[Array]) -> list[Array]:
+    def _call_rates(self, x: Scalars, p: Scalars) -> list[Scalar]:
         y = Namespace("variable", self.variables, x)
         rates = self._source[0](y, Namespace("parameter", self.parameters, p))
         if not isinstance(rates, Mapping):
@@ -105,7 +106,7 @@ class Equations:
                 raise ValueError(f"rates returns no rate for the variable {name!r}.")
         return [_scalar(f"the rate of {v}", rates.get(v, 0.0)) for v in self.variables]
 
-    def _call_derived(self, x: Sequence[Array], p: Sequence[Array]) -> list[Array]:
+    def _call_derived(self, x: Scalars, p: Scalars) -> list[Scalar]:
         known = {v: x[i] for i, v in enumerate(self.variables) if v not in self.derived}
         params = Namespace("parameter", self.parameters, p)
         for name, formula in self._source[3].items():
@@ -130,13 +131,13 @@ def _retrace(source: tuple[Any, ...], fingerprint: str) -> Equations:
     return _UNPICKLED[fingerprint]
 
 
-def _scalar(what: str, value: Any) -> Array:
+def _scalar(what: str, value: Any) -> Scalar:
     if value is None or np.ndim(value) != 0:
         raise TypeError(f"{what} must be a single number; got {value!r}.")
     return jnp.asarray(value, dtype=float)
 
 
-def _trace(function: Callable[..., list[Array]], variables: int, parameters: int) -> ClosedJaxpr:
+def _trace(function: Callable[..., list[Scalar]], variables: int, parameters: int) -> ClosedJaxpr:
     traced = trace(function, [NUMBER] * variables, [NUMBER] * parameters)
     if any(isinstance(c, jax.core.Tracer) for c in traced.consts):
         raise TypeError("the model's functions use a traced value; pass it in params instead.")

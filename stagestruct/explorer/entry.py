@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.model import Model, system_of
 
 
 def explore(model: Model, ranges: Mapping[str, tuple[float, float]], *, cells: int = 65) -> Any:
@@ -19,7 +19,7 @@ def explore(model: Model, ranges: Mapping[str, tuple[float, float]], *, cells: i
         ranges: `(low, high)` for each of the map's two parameters.
         cells: The map's cells along each axis.
     """
-    require_model(model, "explore")
+    system_of(model, "explore")
     if not (find_spec("ipywidgets") and find_spec("ipympl")):
         raise ImportError(
             "explore needs ipywidgets and ipympl. In a clone of stagestruct, run "

@@ -8,27 +8,31 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import as_html
 from stagestruct.plot.labels import add_legend, plain, with_unit
 from stagestruct.plot.style import line_of
 from stagestruct.states.attractors.listing import Attractor
-from stagestruct.states.attractors.starts import complete_states
 from stagestruct.states.cycles import floquet, shooting
-from stagestruct.states.cycles.cycle import Cycle, run_one
+from stagestruct.states.cycles.cycle import Cycle
+from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit
 from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError
 from stagestruct.states.log_coordinates import ABSENT, Chart
+from stagestruct.states.rates import complete_states
+from stagestruct.states.result import solution_of
+from stagestruct.states.runs.segments import run_from
 from stagestruct.states.runs.simulation import simulate
 from stagestruct.states.sensitivity import derivatives, sensitivity
 
 
 def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
     """A title, and biomass over time."""
-    model = attractor.model
+    model, solution = attractor.model, solution_of(attractor)
+    system = solution.system
     if isinstance(attractor, Cycle):
-        turn = attractor.to_frame()
-        return "two periods", pd.concat([turn, turn.set_axis(turn.index + attractor.period)])
+        once = attractor.to_frame()
+        return "two periods", pd.concat([once, once.set_axis(once.index + attractor.period)])
     if isinstance(attractor, Equilibrium):
         title, factor, duration = (
             "return after a loss of 5%",
@@ -37,14 +41,14 @@ def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
         )
         duration = min(duration, 2e3 / np.abs(attractor.eigenvalues).max())
     else:
-        chart = Chart(model._equations)
-        u = chart.encode(attractor._x)
-        leg = run_one(model, u, np.inf, (u > ABSENT)[chart.head])
-        title, factor, duration = "a stretch of the motion", 1.0, leg.time[0] / 10
+        chart = Chart(system.equations)
+        u = chart.encode(solution.x)
+        run = run_from(system, u, np.inf, (u > ABSENT)[chart.head])
+        title, factor, duration = "a stretch of the motion", 1.0, run.time[0] / 10
     start = {
         v: factor * x
-        for v, x in zip(model.variables, attractor._x, strict=True)
-        if v not in model._equations.derived
+        for v, x in zip(model.variables, solution.x, strict=True)
+        if v not in system.equations.derived
     }
     return title, simulate(
         model, start, np.linspace(0, duration, 1000), stiff=True, tolerance=1e-7, throw=False
@@ -56,7 +60,7 @@ def sensitivities(attractor: Attractor) -> str:
     if attractor.kind == "irregular":
         return "<p>An irregular attractor has no exact sensitivities.</p>"
     try:
-        table = sensitivity(attractor, elasticity=True)  # type: ignore[arg-type]
+        table = sensitivity(attractor, elasticity=True)
     except SolveError as error:
         return f"<p>{html.escape(str(error))}</p>"
     return as_html("Elasticities", table.dropna(how="all").round(3) + 0.0)
@@ -115,7 +119,8 @@ class Details:
 
 def compile_all(model: Model, state: Equilibrium | None) -> None:
     """Compile what any attractor will need, so that no move of a slider has to."""
-    equations, chart, p = model._equations, Chart(model._equations), model._vector
+    system = system_of(model)
+    equations, chart, p = system.equations, Chart(system.equations), system.p
     ones = np.ones((len(model.variables), 1))
     complete_states(equations, None, ones, p[:, None])
     if state is not None:
@@ -128,10 +133,10 @@ def compile_all(model: Model, state: Equilibrium | None) -> None:
         np.full(shooting.SEGMENTS, 1 / shooting.SEGMENTS),
     )
     orbit = shooting.Orbit(nodes, mesh, np.float64(1e-30), np.ones(chart.size, bool))
-    stand_in = Cycle(model, orbit, np.int8(0))
-    shooting.shot_of(equations, orbit, p, np.zeros((0, len(p))), shooting.TIGHT, np)
+    stand_in = PeriodicOrbit(system, orbit, np.int8(0))
+    shooting.variations(equations, orbit, p)
     if equations.populations:
         floquet.invader_growth(equations, orbit, p)
-    stand_in._profile()
-    stand_in.to_frame()
+    stand_in.profile()
+    Cycle(model, stand_in).to_frame()
     derivatives(stand_in, p)

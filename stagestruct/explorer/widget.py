@@ -8,6 +8,7 @@ from typing import Any
 import ipywidgets as widgets
 import numpy as np
 from ipympl.backend_nbagg import Canvas, FigureManager
+from jaxtyping import UInt
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -16,10 +17,11 @@ from PIL import Image
 from stagestruct import plot
 from stagestruct.bifurcations.ranges import read_plane
 from stagestruct.ecology.limits import require_whole
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.model import Model, system_of
+from stagestruct.ecology.tabular import as_html, table_of, title_of
 from stagestruct.explorer import views
 from stagestruct.maps.regimes import regime_map
-from stagestruct.states.attractors.listing import Attractor, attractors, distinct_labels
+from stagestruct.states.attractors.listing import Attractor, Attractors, attractors, distinct_labels
 from stagestruct.states.equilibria.equilibrium import equilibria
 from stagestruct.states.failure import UnresolvedWarning
 
@@ -29,7 +31,7 @@ _SLIDER_STEPS = 600
 class _Backdrop(Artist):
     """A picture that fills its figure. Unlike `imshow`, it is resampled once for each size."""
 
-    def __init__(self, pixels: np.ndarray) -> None:
+    def __init__(self, pixels: UInt[np.ndarray, "height width 4"]) -> None:
         super().__init__()
         self.set_zorder(-1)
         self._picture, self._fitted = Image.fromarray(pixels[::-1]), pixels[:0]
@@ -51,7 +53,7 @@ def _canvas(size: tuple[float, float]) -> Any:
 
 
 def _slider(model: Model, name: str, span: tuple[float, float] | None) -> Any:
-    value, (least, most) = model.params[name], model._interval(name)
+    value, (least, most) = model.params[name], system_of(model).interval(name)
     reach = 2 * abs(value) or 1.0
     low, high = span or (
         max(least, min(0.0, value - reach) if value <= 0 else 0.0),
@@ -73,7 +75,10 @@ class Explorer(widgets.VBox):
     """See `explore`."""
 
     def __init__(self, model: Model, ranges: Mapping[str, tuple[float, float]], cells: int) -> None:
-        self._ranges, self._cells = read_plane(model, ranges), require_whole("cells", cells, 2)
+        self._ranges, self._cells = (
+            read_plane(system_of(model), ranges),
+            require_whole("cells", cells, 2),
+        )
         names = [*self._ranges, *(name for name in model.params if name not in self._ranges)]
         self._sliders = {name: _slider(model, name, self._ranges.get(name)) for name in names}
         self.model = model.replace(**{name: slider.value for name, slider in self._sliders.items()})
@@ -146,8 +151,8 @@ class Explorer(widgets.VBox):
             self._table.value = f"<p>{html.escape(str(error))}</p>"
         if found is not None:
             place = ", ".join(f"{name}={self.model.params[name]!r}" for name in self._ranges)
-            found._what = f"Attractors at {place}"
-            self._table.value = found._repr_html_()
+            titled = Attractors(f"Attractors at {place}", found, found.unresolved)
+            self._table.value = as_html(title_of(titled), table_of(titled))
             stale = any(
                 v != self._mapped.params[n]
                 for n, v in self.model.params.items()

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.model import Model, system_of
 from stagestruct.equations.names import closest, unknown
 from stagestruct.files import sheets
 from stagestruct.files.numerals import Reader, readings
@@ -217,14 +217,14 @@ def _frame(
         }
     )
     # Under the file's own row numbers, so that an error names the right one.
-    read_frame(model, frame[names].set_axis(rows))
+    read_frame(system_of(model), frame[names].set_axis(rows))
     return frame
 
 
 def _parameter(heading: str, model: Model, place: str) -> str | None:
     meant = _meant(heading, model)
     name, unit = _name_and_unit(heading, model)
-    if meant and name in model._names and name not in meant:
+    if meant and name in system_of(model).names and name not in meant:
         meant.append(f"the variable {name}")
     if len(meant) > 1:
         raise ValueError(f"{place}: this could be {' or '.join(meant)}. Rename it.")

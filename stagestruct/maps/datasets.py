@@ -3,17 +3,21 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
+from jaxtyping import Int, Shaped
 
-from stagestruct.ecology.model import Model
+from stagestruct.arrays import Array, Indices, LaneInts, LaneMask
+from stagestruct.ecology.system import System
 from stagestruct.engine.kernel import is_accelerated
 from stagestruct.equations.names import label
 from stagestruct.states import communities
-from stagestruct.states.equilibria.search import DOUBTS
-from stagestruct.states.failure import warn
+from stagestruct.states.failure import DOUBTS, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 KINDS = ("equilibrium", "oscillation")
@@ -49,37 +53,37 @@ def default_tile_size(points: int, roots_per_point: float, variables: int) -> in
     return max(16, min(most, max(points // 8, 256)))
 
 
-def attributes(model: Model, what: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+def attributes(system: System, what: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Mappings are JSON text, which every file format can hold."""
     return {
         "stagestruct": what,
         "format_version": FORMAT_VERSION,
         "stagestruct_version": version("stagestruct"),
-        "model": model._equations.fingerprint,
-        "parameters": json.dumps(dict(model.params)),
-        "populations": json.dumps(model.populations),
-        "units": json.dumps(model.units),
+        "model": system.equations.fingerprint,
+        "parameters": json.dumps(dict(system.params)),
+        "populations": json.dumps(system.populations),
+        "units": json.dumps(system.units),
         "settings": json.dumps(settings),
     }
 
 
-def unit_of(model: Model, name: str) -> dict[str, str]:
+def unit_of(system: System, name: str) -> dict[str, str]:
     # Not called "units": xarray would read a parameter in "days" back as a time span.
-    return {"unit": model.units[name]} if name in model.units else {}
+    return {"unit": system.units[name]} if name in system.units else {}
 
 
 def ordered(found: Iterable[int]) -> list[int]:
     return sorted(set(map(int, found)), key=communities.order)
 
 
-def labels(model: Model, found: Iterable[int]) -> np.ndarray:
-    return np.array([label(communities.names(model, c)) for c in found], dtype=str)
+def labels(system: System, found: Iterable[int]) -> Shaped[Array, " communities"]:
+    return np.array([label(communities.names(system, c)) for c in found], dtype=str)
 
 
 def count_attractors(
-    size: int, point: np.ndarray, community: np.ndarray, oscillates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The communities found, and counts of shape (points, communities, kinds)."""
+    size: int, point: Indices, community: LaneInts, oscillates: LaneMask
+) -> tuple[Int[Array, " communities"], Int[Array, "points communities kinds"]]:
+    """The communities found, and the count of each kind of their attractors."""
     found = np.unique(community)
     counts = np.zeros((size, len(found), len(KINDS)), np.int16)
     np.add.at(
@@ -97,18 +101,18 @@ _MEANINGS = {int(code): text for code, text in DOUBTS.items()} | {
 DOUBT_ATTRIBUTES = {"meanings": json.dumps(_MEANINGS)}
 
 
-def _pieces(doubt: Any) -> Iterator[np.ndarray]:
+def _pieces(doubt: "xr.DataArray") -> Iterator[Int[Array, " points"]]:
     """The values in order. A stored array is read in pieces."""
     step = max(1, 2**22 * len(doubt) // doubt.size)
     return (np.asarray(doubt[k : k + step]).ravel() for k in range(0, len(doubt), step))
 
 
-def count_doubts(doubt: Any) -> np.ndarray:
+def count_doubts(doubt: "xr.DataArray") -> Int[Array, " doubts"]:
     """The number of parameter sets with each doubt."""
     return np.sum([np.bincount(piece, minlength=NOT_RUN + 1) for piece in _pieces(doubt)], axis=0)
 
 
-def _first_place(doubt: Any) -> str:
+def _first_place(doubt: "xr.DataArray") -> str:
     """The coordinates of the first parameter set that has a doubt."""
     before = 0
     for piece in _pieces(doubt):
@@ -123,7 +127,7 @@ def _first_place(doubt: Any) -> str:
     )
 
 
-def warn_of(counts: np.ndarray, doubt: Any = None) -> None:
+def warn_of(counts: Int[Array, " doubts"], doubt: "xr.DataArray | None" = None) -> None:
     """`counts` holds the number of parameter sets with each doubt; `doubt` is the result's."""
     if total := counts[1:].sum():
         reasons = "; ".join(f"{n:,} where {_MEANINGS[k]}" for k, n in enumerate(counts) if k and n)

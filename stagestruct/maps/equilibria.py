@@ -1,9 +1,12 @@
 """Every equilibrium at every point of a tile, with neighbours as guesses."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped, UInt
 
-from stagestruct.maps.points import Pass, Points
-from stagestruct.states.equilibria.lines import with_idle_lines
+from stagestruct.arrays import Array, Indices
+from stagestruct.ecology.system import System
+from stagestruct.maps.points import Midpoints, Points
+from stagestruct.states.equilibria.lines import with_lines
 from stagestruct.states.equilibria.newton import EDGE, FOUND, SINGULAR, UNSURE
 from stagestruct.states.equilibria.roots import SAME, Guesses, Roots, attempt, solve, spans
 from stagestruct.states.equilibria.search import MOST_LANES, NEAR, SIZED, Search, judged
@@ -18,7 +21,7 @@ _CHOICES = 61
 _INTERPOLATED = 6
 
 
-def scrambled(*columns: np.ndarray) -> np.ndarray:
+def scrambled(*columns: Int[Array, " rows"]) -> UInt[Array, " rows"]:
     """A 64-bit mark for each row. Sums of marks tell one collection of rows from another."""
     mark = np.full(len(columns[0]), 0x9E3779B97F4A7C15, np.uint64)
     for column in columns:
@@ -27,10 +30,20 @@ def scrambled(*columns: np.ndarray) -> np.ndarray:
     return mark
 
 
-def sum_by_point(point: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def sum_by_point(
+    point: Indices, values: Shaped[Array, " rows"], count: int
+) -> Shaped[Array, " points"]:
     total = np.zeros(count, values.dtype)
     np.add.at(total, point, values)
     return total
+
+
+def prepared_search(system: System, points: Points) -> tuple[Search, float]:
+    """The search for these points, and about how many roots each has."""
+    samples = points.samples()
+    search = Search(system, samples)
+    search.excuse_unbounded(samples)
+    return search, max(1.0, len(search.pilot) / samples.shape[1])
 
 
 def sweep(search: Search, tile: Points) -> Roots:
@@ -46,7 +59,7 @@ def sweep(search: Search, tile: Points) -> Roots:
         if stride == 1 or not passes:
             state.share(stride)
     roots = judged(search.equations, state.p, state.roots_at(np.arange(len(tile))))
-    return with_idle_lines(search, state.p, roots)
+    return with_lines(search, state.p, roots)
 
 
 class _Sweep:
@@ -61,17 +74,17 @@ class _Sweep:
         self.mark = np.zeros(len(tile), np.uint64)
         self.table, self.used = search.pilot[np.zeros(0, int)], 0
 
-    def roots_at(self, points: np.ndarray) -> Roots:
+    def roots_at(self, points: Indices) -> Roots:
         slot, owner = spans(np.zeros(len(points), int), self.count[points])
         return self.table[self.first[points][owner] + slot * self.step[points][owner]]
 
-    def probe(self, points: np.ndarray, starts: int) -> None:
+    def probe(self, points: Indices, starts: int) -> None:
         """Look for more roots at solved points, from starts that differ between neighbours."""
         choice = (points[:, None] + _CHOICES // starts * np.arange(starts)) % _CHOICES
         self._add(points, self.from_starts(points, self.search.sized(_CHOICES, 1)[:, choice]))
 
-    def from_starts(self, points: np.ndarray, x: np.ndarray) -> Roots:
-        """The roots in every community. `x` has the shape (variables, points or 1, starts)."""
+    def from_starts(self, points: Indices, x: Float[Array, "variables points starts"]) -> Roots:
+        """The roots in every community. One column of starts may serve all points."""
         size, _, starts = x.shape
         x = np.broadcast_to(x, (size, len(points), starts))
         communities, found = self.search.communities, []
@@ -88,7 +101,7 @@ class _Sweep:
             found.append(roots[roots.distinct()])
         return Roots.join(*found)
 
-    def _add(self, points: np.ndarray, more: Roots, own: Roots | None = None) -> np.ndarray:
+    def _add(self, points: Indices, more: Roots, own: Roots | None = None) -> Indices:
         """Add roots to those of these points. Returns the points that gained any."""
         roots, new = (self.roots_at(points) if own is None else own).merged(more)
         # On a line of equilibria every guess leads to a new root.
@@ -97,7 +110,7 @@ class _Sweep:
             self.finish(gained, roots[np.isin(roots.point, gained)])
         return gained
 
-    def finish(self, points: np.ndarray, roots: Roots) -> None:
+    def finish(self, points: Indices, roots: Roots) -> None:
         """Complete the roots of these points, given in rising order, and keep them."""
         roots = self.search.completed(self.p, points, roots)
         kind = roots.flags & ~EDGE
@@ -109,7 +122,7 @@ class _Sweep:
         marks = scrambled(roots.community, roots.flags & ~EDGE, roots.invaders)
         self.mark[points] = sum_by_point(place, marks, len(points))
 
-    def fill(self, step: Pass) -> None:
+    def fill(self, step: Midpoints) -> None:
         """Solve new points from between their neighbours; search where that does not settle it."""
         agree = np.flatnonzero(self.mark[step.left] == self.mark[step.right])
         agree = agree[np.argsort(self.mark[step.left[agree]], kind="stable")]
@@ -144,9 +157,7 @@ class _Sweep:
             changed[:] = False
             changed[points] = True
 
-    def _offered(
-        self, source: np.ndarray, target: np.ndarray, beyond: Roots | None = None
-    ) -> Guesses:
+    def _offered(self, source: Indices, target: Indices, beyond: Roots | None = None) -> Guesses:
         """Each source's roots as guesses for its target: if `beyond`, where it has more of them."""
         roots = self.roots_at(source)
         pair = np.arange(len(source)).repeat(self.count[source])
@@ -154,7 +165,7 @@ class _Sweep:
         if beyond is None:
             return guesses
 
-        def tally(keys: np.ndarray, point: np.ndarray, community: np.ndarray) -> np.ndarray:
+        def tally(keys: Indices, point: Indices, community: Indices) -> Indices:
             size, known = len(self.search.communities), self.search.communities
             table = point * size + np.searchsorted(known, community)
             wanted = keys * size + np.searchsorted(known, roots.community)
@@ -165,11 +176,11 @@ class _Sweep:
         )
         return guesses[more]
 
-    def _rows(self, points: np.ndarray) -> np.ndarray:
-        """The rows of points that have one mark: (roots, points)."""
+    def _rows(self, points: Indices) -> Int[Array, "roots points"]:
+        """The rows of points that have one mark."""
         return self.first[points] + np.arange(self.count[points[0]])[:, None] * self.step[points]
 
-    def _between(self, step: Pass, group: np.ndarray) -> Guesses:
+    def _between(self, step: Midpoints, group: Indices) -> Guesses:
         rows = self._rows(step.left[group])
         left, x = (self.table.x.take(r, axis=1) for r in (rows, self._rows(step.right[group])))
         x -= left
@@ -178,7 +189,7 @@ class _Sweep:
         community = self.table.community[rows[:, 0]].repeat(len(group))
         return Guesses(np.tile(step.points[group], len(rows)), community, x.reshape(len(x), -1))
 
-    def _accept(self, points: np.ndarray, model_point: int, start: int) -> np.ndarray:
+    def _accept(self, points: Indices, model_point: int, start: int) -> Bool[Array, " points"]:
         """Keep the points whose roots, from row `start` on, are of a neighbour's kinds."""
         like = self.roots_at(np.array([model_point]))
         shape = len(like), len(points)

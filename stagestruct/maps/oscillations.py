@@ -5,13 +5,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from stagestruct.arrays import (
+    Array,
+    Indices,
+    LaneCoordinates,
+    LaneInts,
+    LaneMask,
+    LaneParameters,
+    LaneStates,
+)
 from stagestruct.maps.equilibria import scrambled, sum_by_point
-from stagestruct.maps.points import Pairs, Pass, Points
+from stagestruct.maps.points import Midpoints, Pairs, Points
 from stagestruct.maps.workers import Workers
 from stagestruct.states.attractors.limit_sets import (
-    Fate,
-    Fates,
+    Kind,
+    LimitSets,
     alike,
     distinct_oscillations,
     representatives,
@@ -26,7 +36,8 @@ from stagestruct.states.attractors.starts import (
 )
 from stagestruct.states.equilibria.newton import EDGE, STABLE
 from stagestruct.states.equilibria.roots import Roots, spans
-from stagestruct.states.equilibria.search import Doubt, Search, doubts
+from stagestruct.states.equilibria.search import Search, doubts
+from stagestruct.states.failure import Doubt
 from stagestruct.states.log_coordinates import Chart
 
 # Spread-out runs at each coarse point, by default.
@@ -38,78 +49,93 @@ _TRIALS = 3
 _RUNS_IN_A_TASK = 2048
 # The `detail` of an oscillation that a point has from a neighbour, and not from a run.
 _ADOPTED = -1
+# Cycles whose amplitudes differ by more than this factor may be two, which overlap in between.
+_SAME_SIZE = 2.5
 # The points and states of runs.
-_Runs = tuple[np.ndarray, np.ndarray]
+_Runs = tuple[Indices, LaneStates]
+# The chart; the parameters, usual biomasses and equilibria of some points; and runs at those.
+_Task = tuple[Chart, LaneParameters, LaneStates, Roots, Indices, LaneStates]
 
 
 @dataclass(frozen=True)
-class Ground:
+class KnownEquilibria:
     """What the search needs to know of the equilibria."""
 
     # Those that no population can invade; at the coarse points, all.
     roots: Roots
-    scale: np.ndarray
-    doubt: np.ndarray
+    scale: Float[Array, "variables points"]
+    doubt: Int[Array, " points"]
 
     @classmethod
-    def of(cls, search: Search, roots: Roots, coarse: np.ndarray) -> "Ground":
-        """`coarse` is a mask of the points."""
+    def of(cls, search: Search, roots: Roots, coarse: Bool[Array, " points"]) -> "KnownEquilibria":
         scale = usual_biomass(roots, len(coarse), search.scale)
         kept = roots[(roots.invaders == 0) | coarse[roots.point]]
         return cls(kept, scale, doubts(roots, len(coarse)))
 
 
-def _settle(task: tuple[Any, ...]) -> Fates:
+def _settle(task: _Task) -> LimitSets:
     chart, p, scale, roots, point, x = task
     x, feasible = made_feasible(chart.equations, x, p[:, point])
 
-    def reached(point: np.ndarray, u: np.ndarray, merge: bool) -> Fates:
+    def reached(point: Indices, u: LaneCoordinates, merge: bool) -> LimitSets:
         return settle(chart, p, scale, roots, point, u, _PATIENCE, merge, rough=True)
 
-    fates = _distinct(reached(point[feasible], chart.encode(x[:, feasible]), merge=True))
+    sets = _distinct(reached(point[feasible], chart.encode(x[:, feasible]), merge=True))
     # Chaos may be a long transient, where there is something else to end on.
-    ends = np.r_[roots.point[roots.has(STABLE)], fates.point[fates.fate != Fate.UNRESOLVED]]
-    suspect = (fates.fate == Fate.IRREGULAR) & (np.bincount(ends, minlength=p.shape[1]) > 1)[
-        fates.point
+    ends = np.r_[roots.point[roots.has(STABLE)], sets.point[sets.kind != Kind.UNRESOLVED]]
+    suspect = (sets.kind == Kind.IRREGULAR) & (np.bincount(ends, minlength=p.shape[1]) > 1)[
+        sets.point
     ]
     if not suspect.any():
-        return fates
-    copies = fates[np.flatnonzero(suspect).repeat(_TRIALS)]
+        return sets
+    copies = sets[np.flatnonzero(suspect).repeat(_TRIALS)]
     nudge = (
-        1e-4 * np.resize(np.arange(_TRIALS), len(copies)) * (copies.core & chart.is_log[:, None])
+        1e-4
+        * np.resize(np.arange(_TRIALS), len(copies))
+        * (copies.resident & chart.is_log[:, None])
     )
     later = reached(copies.point, copies.u + nudge, merge=False)
-    stays = (later.fate >= Fate.CYCLE) & alike(later, copies)
-    left = (later.fate != Fate.UNRESOLVED) & ~stays
+    stays = later.oscillates & alike(later, copies)
+    left = (later.kind != Kind.UNRESOLVED) & ~stays
     suspect[suspect] = left.reshape(-1, _TRIALS).any(1)
-    others = later[left & (later.fate >= Fate.CYCLE) | (later.fate == Fate.CYCLE)]
-    return _distinct(Fates.join(fates[~suspect], others))
+    others = later[left & later.oscillates | (later.kind == Kind.CYCLE)]
+    return _distinct(LimitSets.join(sets[~suspect], others))
 
 
-def _distinct(fates: Fates) -> Fates:
-    unresolved = np.flatnonzero(fates.fate == Fate.UNRESOLVED)
-    return fates[np.r_[distinct_oscillations(fates, rough=True), unresolved]]
+def _distinct(sets: LimitSets) -> LimitSets:
+    unresolved = np.flatnonzero(sets.kind == Kind.UNRESOLVED)
+    return sets[np.r_[distinct_oscillations(sets, rough=True), unresolved]]
 
 
-class Survey:
-    """A point where no run was made is an heir: it has the oscillations of its `source`."""
+class OscillationSearch:
+    """A point where no run was made inherits the oscillations of its `source`."""
 
     def __init__(
-        self, search: Search, points: Points, ground: Ground, starts: int, workers: Workers
+        self,
+        search: Search,
+        points: Points,
+        equilibria: KnownEquilibria,
+        starts: int,
+        workers: Workers,
     ) -> None:
-        self.points, self.ground, self.starts, self.workers = points, ground, starts, workers
+        self.points, self.equilibria, self.starts, self.workers = (
+            points,
+            equilibria,
+            starts,
+            workers,
+        )
         self.chart = Chart(search.equations)
         count = len(points)
         self.source = np.arange(count)
-        self.found = Fates.pending(np.zeros(0, int), np.zeros((self.chart.size, 0)))
+        self.found = LimitSets.pending(np.zeros(0, int), np.zeros((self.chart.size, 0)))
         self.doubt = np.zeros(count, np.int8)
         # What each point's oscillations are, how many, and how large.
         self.mark = np.zeros(count, np.uint64)
         self.count, self.size = np.zeros(count, np.int16), np.zeros(count, np.float32)
         self.visited = np.zeros(count, bool)
-        roots = ground.roots[ground.roots.invaders == 0]
+        roots = equilibria.roots[equilibria.roots.invaders == 0]
         marks = scrambled(roots.community, roots.flags & ~EDGE)
-        self.equilibria = sum_by_point(roots.point, marks, count)
+        self.kinds = sum_by_point(roots.point, marks, count)
         foci = ~roots.has(STABLE) & (roots.index > 0)
         self.foci = sum_by_point(roots.point[foci], marks[foci], count)
         self.stable = roots[roots.has(STABLE)]
@@ -128,9 +154,11 @@ class Survey:
             advance()
         empty = ~self.has_stable & (self.count == 0) & (self.doubt == Doubt.NONE)
         self.doubt[empty] = Doubt.NO_ATTRACTOR
-        self.doubt = np.where(self.ground.doubt != Doubt.NONE, self.ground.doubt, self.doubt)
+        self.doubt = np.where(
+            self.equilibria.doubt != Doubt.NONE, self.equilibria.doubt, self.doubt
+        )
 
-    def attractors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def attractors(self) -> tuple[Indices, LaneInts, LaneMask]:
         """A row for each attractor: its point, its community, and whether it oscillates."""
         rows, point = self.found.rows_at(self.source)
         community = np.r_[self.stable.community, self.found.community[rows]]
@@ -140,17 +168,16 @@ class Survey:
             np.arange(len(community)) >= len(self.stable),
         )
 
-    def _fill(self, step: Pass, starts: int) -> None:
+    def _fill(self, step: Midpoints, starts: int) -> None:
         points, left, right = step.points, step.left, step.right
         agree = (self.mark[left] == self.mark[right]) & (self.doubt[left] == self.doubt[right])
         # Close up, only the equilibria that a cycle can surround say that one may be near.
-        kinds = self.equilibria if starts else self.foci
+        kinds = self.kinds if starts else self.foci
         familiar = (kinds[points] == kinds[left]) & (kinds[points] == kinds[right])
         agree &= familiar
         agree &= self.has_stable[points] | (self.count[left] > 0) | (self.doubt[left] != Doubt.NONE)
-        # A small cycle on one side and a large one on the other may overlap in between.
         sizes = self.size[left], self.size[right]
-        agree &= np.maximum(*sizes) <= 2.5 * np.minimum(*sizes)
+        agree &= np.maximum(*sizes) <= _SAME_SIZE * np.minimum(*sizes)
         for known in (self.source, self.mark, self.count, self.size, self.doubt):
             known[points[agree]] = known[left[agree]]
         differ = ~agree
@@ -172,11 +199,11 @@ class Survey:
             points = np.unique(target)
             self._visit(points, [(source, target), (points, points)], points[:0], 0)
 
-    def _key(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _key(self, source: Indices, target: Indices) -> Indices:
         return scrambled(self.source[source], target, self.mark[source]).view(int)
 
     def _visit(
-        self, points: np.ndarray, offers: list[Pairs], probed: np.ndarray, starts: int,
+        self, points: Indices, offers: list[Pairs], probed: Indices, starts: int,
         first: bool = False,
     ) -> None:  # fmt: skip
         """Make runs at these points, given in rising order, and record what they reach.
@@ -186,7 +213,7 @@ class Survey:
         """
         if not len(points):
             return
-        scale, fresh = self.ground.scale, points[~self.visited[points]]
+        scale, fresh = self.equilibria.scale, points[~self.visited[points]]
         runs = [starts_near(self._roots(probed), scale, invadable=first)]
         if starts:
             runs.append(spread_starts(scale, points, starts, seed=int(not first)))
@@ -195,19 +222,19 @@ class Survey:
             adopted, disputed = self._offered(offers[0], offers[1], close_up=not starts)
         reached = self._settled(*runs, self._revived(disputed))
         # A run that strayed may have found an adopted oscillation, moved too far to look alike.
-        known = Fates.join(adopted, disputed, reached)
-        rows = np.flatnonzero(known.fate >= Fate.CYCLE)
+        known = LimitSets.join(adopted, disputed, reached)
+        rows = np.flatnonzero(known.oscillates)
         strays = rows[representatives(known, rows, rough=True) >= len(known) - len(reached)]
         unsure = np.isin(adopted.point, known.point[strays])
         if unsure.any():
-            reached = Fates.join(reached, self._settled(self._revived(adopted[unsure])))
-        self._record(points, Fates.join(reached, adopted[~unsure]))
+            reached = LimitSets.join(reached, self._settled(self._revived(adopted[unsure])))
+        self._record(points, LimitSets.join(reached, adopted[~unsure]))
         empty = fresh[~self.has_stable[fresh] & (self.count[fresh] == 0)]
         if starts < self.starts and len(empty):
             empty = empty[self.doubt[empty] == Doubt.NONE]
             self._visit(empty, [], empty, self.starts)
 
-    def _offered(self, one: Pairs, other: Pairs, close_up: bool) -> tuple[Fates, Fates]:
+    def _offered(self, one: Pairs, other: Pairs, close_up: bool) -> tuple[LimitSets, LimitSets]:
         """The oscillations that two sides offer to points: those to adopt, and those to try.
 
         Close up, one that both sides have needs no run, if one side has it at first hand.
@@ -230,13 +257,13 @@ class Survey:
         agreed = own | (close_up & sides.all(0) & first_hand)
         return offered[agreed & (leader == each)], offered[~agreed[leader]]
 
-    def _revived(self, fates: Fates) -> _Runs:
-        return fates.point, revived(self.chart, fates, self.ground.scale[:, fates.point])
+    def _revived(self, sets: LimitSets) -> _Runs:
+        return sets.point, revived(self.chart, sets, self.equilibria.scale[:, sets.point])
 
-    def _roots(self, points: np.ndarray) -> Roots:
-        return self.ground.roots[self.ground.roots.rows_at(points)[0]]
+    def _roots(self, points: Indices) -> Roots:
+        return self.equilibria.roots[self.equilibria.roots.rows_at(points)[0]]
 
-    def _settled(self, *runs: _Runs) -> Fates:
+    def _settled(self, *runs: _Runs) -> LimitSets:
         point, x = map(np.hstack, zip(*runs, strict=True))
         order = np.argsort(point, kind="stable")
         points, first, count = np.unique(point[order], return_index=True, return_counts=True)
@@ -244,43 +271,43 @@ class Survey:
         # Dealt out in turn, since neighbours take similar times.
         hands = [np.arange(k, len(points), parts) for k in range(min(parts, len(points)))]
 
-        def task(hand: np.ndarray) -> tuple[Any, ...]:
+        def task(hand: Indices) -> _Task:
             here = points[hand]
             rows, local = spans(first[hand], count[hand])
             roots = self._roots(here)
             roots = replace(roots, point=np.searchsorted(here, roots.point))
-            p, scale = self.points.parameters(here), self.ground.scale[:, here]
+            p, scale = self.points.parameters(here), self.equilibria.scale[:, here]
             return self.chart, p, scale, roots, local, x[:, order[rows]]
 
         results = zip(hands, self.workers.all(_settle, map(task, hands)), strict=True)
-        placed = [replace(fates, point=points[hand][fates.point]) for hand, fates in results]
-        return Fates.join(self.found[np.zeros(0, int)], *placed)
+        placed = [replace(sets, point=points[hand][sets.point]) for hand, sets in results]
+        return LimitSets.join(self.found[np.zeros(0, int)], *placed)
 
-    def _record(self, points: np.ndarray, fates: Fates) -> None:
+    def _record(self, points: Indices, sets: LimitSets) -> None:
         self.doubt[points[~self.visited[points]]] = Doubt.NONE
-        failed = fates[fates.fate == Fate.UNRESOLVED]
+        failed = sets[sets.kind == Kind.UNRESOLVED]
         self.doubt[failed.point] = failed.detail
         self.visited[points], self.source[points] = True, points
 
         mine = np.isin(self.found.point, points)
-        here = Fates.join(self.found[mine & (self.found.detail != _ADOPTED)], fates)
+        here = LimitSets.join(self.found[mine & (self.found.detail != _ADOPTED)], sets)
         here = here[distinct_oscillations(here, rough=True)]
         place = np.searchsorted(points, here.point)
         mark = sum_by_point(place, scrambled(here.community), len(points))
-        found = Fates.join(
-            self.found[~mine], here, self._bequeathed(points[mark != self.mark[points]])
+        found = LimitSets.join(
+            self.found[~mine], here, self._inherited(points[mark != self.mark[points]])
         )
         self.found = found[np.argsort(found.point, kind="stable")]
-        sizes = np.where(here.core, here.high - here.low, 0.0).max(0)
+        sizes = np.where(here.resident, here.high - here.low, 0.0).max(0)
         self.mark[points] = mark
         self.count[points] = np.bincount(place, minlength=len(points))
         self.size[points] = np.bincount(place, sizes, len(points))
 
-    def _bequeathed(self, changed: np.ndarray) -> Fates:
-        """What these points had so far, under spare numbers, so that their heirs keep it."""
-        heirs = np.flatnonzero(np.isin(self.source, changed, kind="table") & ~self.visited)
-        old = self.found[self.found.rows_at(np.unique(self.source[heirs]))[0]]
-        self.source[heirs] += self.spare
+    def _inherited(self, changed: Indices) -> LimitSets:
+        """What these points had so far, under spare numbers, for the points that inherit it."""
+        inheriting = np.flatnonzero(np.isin(self.source, changed, kind="table") & ~self.visited)
+        old = self.found[self.found.rows_at(np.unique(self.source[inheriting]))[0]]
+        self.source[inheriting] += self.spare
         old = replace(old, point=old.point + self.spare)
         self.spare += len(self.source)
         return old

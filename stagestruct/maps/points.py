@@ -7,33 +7,35 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, UInt
 
-from stagestruct.ecology.model import Model
+from stagestruct.arrays import Array, Indices, LaneParameters, Parameters, Vector
+from stagestruct.ecology.system import System
 
 # Every axis is searched with no guess at this many intervals or more, at most this far apart.
 _COARSE_INTERVALS, _LONGEST_STRIDE = 16, 64
 _SAMPLES = 9
-Pairs = tuple[np.ndarray, np.ndarray]
+Pairs = tuple[Indices, Indices]
 Region = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
-class Pass:
+class Midpoints:
     """New points, each between two that are solved, at `weight` of the way from left to right."""
 
-    points: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-    weight: np.ndarray
+    points: Indices
+    left: Indices
+    right: Indices
+    weight: Float[Array, " rows"]
 
 
 @dataclass(frozen=True)
 class Points:
     """Parameter sets that differ from `base` in the parameters at `positions`."""
 
-    base: np.ndarray
+    base: Parameters
     positions: tuple[int, ...]
-    values: tuple[np.ndarray, ...]
+    values: tuple[Vector, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +44,7 @@ class Points:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def parameters(self, points: np.ndarray | None = None) -> np.ndarray:
+    def parameters(self, points: Indices | None = None) -> LaneParameters:
         """A column of all parameters for each of these points, by default for all."""
         if points is None:
             p = np.empty((len(self.base), len(self)))
@@ -57,7 +59,7 @@ class Points:
             p[position] = values[at]
         return p
 
-    def samples(self) -> np.ndarray:
+    def samples(self) -> LaneParameters:
         """The parameters of a few points from all over."""
         spread = (np.arange(_SAMPLES)[:, None] + 0.5) * np.sqrt([2, 3, 5, 7, 11, 13]) % 1
         places = [(spread[:, k % 6] * n).astype(int) for k, n in enumerate(self.shape)]
@@ -85,7 +87,7 @@ class Points:
     def tile(self, region: Region) -> "Points":
         return Points(self.base, self.positions, tuple(v[region[0]] for v in self.values))
 
-    def cells(self, region: Region) -> np.ndarray:
+    def cells(self, region: Region) -> Indices:
         """The numbers that a tile's points have here."""
         indices = np.ix_(*(np.arange(cut.start, cut.stop) for cut in region))
         return np.ravel_multi_index(indices, self.shape).ravel()
@@ -93,15 +95,15 @@ class Points:
     def coarse_share(self) -> float:
         return 1.0
 
-    def coarse(self) -> np.ndarray:
+    def coarse(self) -> Indices:
         """The points that are searched with no guess."""
         return np.arange(len(self))
 
-    def levels(self) -> Iterator[tuple[int, list[Pass]]]:
+    def levels(self) -> Iterator[tuple[int, list[Midpoints]]]:
         """Each stride in turn, down to 1, with the passes that fill in its points."""
         yield 1, []
 
-    def differing(self, marks: np.ndarray, stride: int) -> Pairs:
+    def differing(self, marks: UInt[Array, " points"], stride: int) -> Pairs:
         """The neighbours at this stride whose marks differ, in both orders."""
         from scipy.spatial import KDTree  # Slow to import.
 
@@ -114,10 +116,10 @@ class Points:
         differ = marks[a] != marks[b]
         return np.r_[a[differ], b[differ]], np.r_[b[differ], a[differ]]
 
-    def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _places(self, points: Indices) -> tuple[Indices, ...]:
         return (points,) * len(self.values)
 
-    def _spread(self) -> tuple[np.ndarray, ...]:
+    def _spread(self) -> tuple[Float[Array, "..."], ...]:
         """The values, as arrays that broadcast to the shape of the points."""
         return self.values
 
@@ -139,10 +141,10 @@ class Grid(Points):
     def coarse_share(self) -> float:
         return math.prod(map(len, self._known(max(self.strides)))) / len(self)
 
-    def coarse(self) -> np.ndarray:
+    def coarse(self) -> Indices:
         return self._flat(self._known(max(self.strides))).ravel()
 
-    def levels(self) -> Iterator[tuple[int, list[Pass]]]:
+    def levels(self) -> Iterator[tuple[int, list[Midpoints]]]:
         stride = max(self.strides)
         yield stride, []
         while stride > 1:
@@ -155,7 +157,7 @@ class Grid(Points):
                 known[axis] = finer
             yield stride, passes
 
-    def differing(self, marks: np.ndarray, stride: int) -> Pairs:
+    def differing(self, marks: UInt[Array, " points"], stride: int) -> Pairs:
         index = self._flat(self._known(stride))
         here, a, b = marks[index], [], []
         for axis in range(index.ndim):
@@ -165,49 +167,49 @@ class Grid(Points):
             b.append(points[:-1][differ])
         return np.concatenate(a + b), np.concatenate(b + a)
 
-    def _pass(self, known: list[np.ndarray], axis: int, new: np.ndarray) -> Pass:
+    def _pass(self, known: list[Indices], axis: int, new: Indices) -> Midpoints:
         after = np.searchsorted(known[axis], new)
         left, right, values = known[axis][after - 1], known[axis][after], self.values[axis]
         points = [self._flat([*known[:axis], i, *known[axis + 1 :]]) for i in (new, left, right)]
         weight = (values[new] - values[left]) / (values[right] - values[left])
         weight = weight.reshape([-1 if k == axis else 1 for k in range(len(known))])
-        return Pass(*(a.ravel() for a in (*points, np.broadcast_to(weight, points[0].shape))))
+        return Midpoints(*(a.ravel() for a in (*points, np.broadcast_to(weight, points[0].shape))))
 
-    def _known(self, stride: int) -> list[np.ndarray]:
+    def _known(self, stride: int) -> list[Indices]:
         steps = [min(stride, own) for own in self.strides]
         return [
             np.union1d(np.arange(0, n, k), n - 1) for n, k in zip(self.shape, steps, strict=True)
         ]
 
-    def _flat(self, indices: list[np.ndarray]) -> np.ndarray:
+    def _flat(self, indices: list[Indices]) -> Int[Array, "..."]:
         return np.asarray(np.ravel_multi_index(np.ix_(*indices), self.shape))
 
-    def _places(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _places(self, points: Indices) -> tuple[Indices, ...]:
         return np.unravel_index(points, self.shape)
 
-    def _spread(self) -> tuple[np.ndarray, ...]:
+    def _spread(self) -> tuple[Float[Array, "..."], ...]:
         return np.ix_(*self.values)
 
 
-def read_grid(model: Model, axes: Any) -> Grid:
+def read_grid(system: System, axes: Any) -> Grid:
     if not isinstance(axes, Mapping) or not axes:
         raise TypeError(
             "the axes must be a dict of parameters and their values, as in {'q': [0, 1]}."
         )
-    positions = tuple(map(model._position, axes))
+    positions = tuple(map(system.position, axes))
     values = tuple(_read_axis(name, given) for name, given in axes.items())
     # Coefficients can mix parameters, so they are checked at combinations too, on a thinned grid.
     most = max(2, int(1e6 ** (1 / len(values))))
     thinned = [v[np.unique(np.linspace(0, len(v) - 1, most).astype(int))] for v in values]
     for name, axis in zip(axes, values, strict=True):
-        model._check({name: axis}, alone=True)
-    model._check(dict(zip(axes, np.ix_(*thinned), strict=True)))
+        system.check({name: axis}, alone=True)
+    system.check(dict(zip(axes, np.ix_(*thinned), strict=True)))
     intervals = [max(1, (len(v) - 1) // _COARSE_INTERVALS) for v in values]
     strides = tuple(min(1 << n.bit_length() - 1, _LONGEST_STRIDE) for n in intervals)
-    return Grid(model._vector, positions, values, strides)
+    return Grid(system.p, positions, values, strides)
 
 
-def _read_axis(name: str, given: Any) -> np.ndarray:
+def _read_axis(name: str, given: Any) -> Vector:
     if isinstance(given, tuple) and len(given) == 2:
         raise TypeError(
             f"the axis {name} takes its values, not a range: give np.linspace({given[0]}, "

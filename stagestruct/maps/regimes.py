@@ -5,13 +5,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 from tqdm.auto import tqdm
 
+from stagestruct.arrays import Array
 from stagestruct.ecology.limits import require_whole
-from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.model import Model, system_of
+from stagestruct.ecology.system import System
 from stagestruct.maps import datasets
-from stagestruct.maps.equilibria import scrambled, sweep
-from stagestruct.maps.oscillations import STARTS, Ground, Survey
+from stagestruct.maps.equilibria import prepared_search, scrambled, sweep
+from stagestruct.maps.oscillations import STARTS, KnownEquilibria, OscillationSearch
 from stagestruct.maps.points import Grid, Points, read_grid
 from stagestruct.maps.workers import Workers
 from stagestruct.states.equilibria.roots import Roots
@@ -19,14 +22,6 @@ from stagestruct.states.equilibria.search import Search
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def prepared_search(model: Model, points: Points) -> tuple[Search, float]:
-    """The search for these points, and about how many roots each has."""
-    samples = points.samples()
-    search = Search(model, samples)
-    search.excuse_unbounded(samples)
-    return search, max(1.0, len(search.pilot) / samples.shape[1])
 
 
 def regime_map(
@@ -56,37 +51,39 @@ def regime_map(
         has a code for each combination, explained in `legend`. Where a solve or a check failed,
         `resolved` is false, `regime` is -1, and `doubt` says why.
     """
-    require_model(model, "regime_map")
-    grid = read_grid(model, axes)
+    system = system_of(model, "regime_map")
+    grid = read_grid(system, axes)
     datasets.require_free(axes)
     starts = require_whole("starts", starts, 1)
     way_out = "Use fewer cells, or scan(..., attractors=True, store=...), which writes as it goes."
-    datasets.require_memory(len(grid), 350 + 60 * len(model.variables), way_out)
+    datasets.require_memory(len(grid), 350 + 60 * len(system.variables), way_out)
     if tile_size is not None:
         require_whole("tile_size", tile_size, 1)
 
     with Workers(threads, client) as workers:
         with tqdm(total=len(grid), desc="equilibria", unit=" cells", disable=not progress) as bar:
-            search, roots_per_cell = prepared_search(model, grid)
+            search, roots_per_cell = prepared_search(system, grid)
             size = tile_size or datasets.default_tile_size(
                 len(grid), roots_per_cell, len(search.scale)
             )
-            ground = _ground(search, grid, size, workers, bar)
+            equilibria = _equilibria(search, grid, size, workers, bar)
         levels = max(grid.strides).bit_length()
         with tqdm(total=levels, desc="oscillations", unit=" levels", disable=not progress) as bar:
-            survey = Survey(search, grid, ground, starts, workers)
-            survey.run(bar.update)
-    result = _dataset(model, list(axes), grid, survey, {"starts": starts})
-    datasets.warn_of(np.bincount(survey.doubt), result.doubt)
+            oscillations = OscillationSearch(search, grid, equilibria, starts, workers)
+            oscillations.run(bar.update)
+    result = _dataset(system, list(axes), grid, oscillations, {"starts": starts})
+    datasets.warn_of(np.bincount(oscillations.doubt), result.doubt)
     return result
 
 
-def _tile_ground(task: tuple[Search, Points, np.ndarray]) -> Ground:
+def _tile_equilibria(task: tuple[Search, Points, Bool[Array, " points"]]) -> KnownEquilibria:
     search, tile, coarse = task
-    return Ground.of(search, sweep(search, tile), coarse)
+    return KnownEquilibria.of(search, sweep(search, tile), coarse)
 
 
-def _ground(search: Search, grid: Grid, size: int, workers: Workers, bar: Any) -> Ground:
+def _equilibria(
+    search: Search, grid: Grid, size: int, workers: Workers, bar: tqdm
+) -> KnownEquilibria:
     index = np.arange(len(grid)).reshape(grid.shape)
     coarse = np.zeros(len(grid), bool)
     coarse[grid.coarse()] = True
@@ -94,44 +91,50 @@ def _ground(search: Search, grid: Grid, size: int, workers: Workers, bar: Any) -
     scale, doubt = np.empty((len(search.scale), len(grid))), np.empty(len(grid), np.int8)
     tables = []
     tasks = ((search, grid.tile(r), coarse[index[r].ravel()]) for r in regions)
-    for number, part in workers.each(_tile_ground, tasks):
+    for number, part in workers.each(_tile_equilibria, tasks):
         cells = index[regions[number]].ravel()
         scale[:, cells], doubt[cells] = part.scale, part.doubt
         tables.append(replace(part.roots, point=cells[part.roots.point]))
         bar.update(len(cells))
     roots = Roots.join(*tables)
     tables.clear()
-    return Ground(roots[np.argsort(roots.point, kind="stable")], scale, doubt)
+    return KnownEquilibria(roots[np.argsort(roots.point, kind="stable")], scale, doubt)
 
 
 def _dataset(
-    model: Model, names: list[str], grid: Grid, survey: Survey, settings: Mapping[str, Any]
+    system: System,
+    names: list[str],
+    grid: Grid,
+    oscillations: OscillationSearch,
+    settings: Mapping[str, Any],
 ) -> "xr.Dataset":
     import xarray as xr  # Slow to import.
 
-    found, some = datasets.count_attractors(len(grid), *survey.attractors())
-    listed = datasets.ordered([*found, 2 ** len(model.populations) - 1])
+    found, some = datasets.count_attractors(len(grid), *oscillations.attractors())
+    listed = datasets.ordered([*found, 2 ** len(system.populations) - 1])
     counts = np.zeros((len(grid), len(listed), 2), np.int16)
     counts[:, [listed.index(c) for c in found]] = some
-    labels, resolved = datasets.labels(model, listed), survey.doubt == 0
+    labels, resolved = datasets.labels(system, listed), oscillations.doubt == 0
     regime, legend = _regimes(counts, resolved, labels)
-    axes = {n: (n, v, datasets.unit_of(model, n)) for n, v in zip(names, grid.values, strict=True)}
+    axes = {n: (n, v, datasets.unit_of(system, n)) for n, v in zip(names, grid.values, strict=True)}
     return xr.Dataset(
         {
             "attractors": ((*names, "community", "kind"), counts.reshape(*grid.shape, -1, 2)),
             "regime": (names, regime.reshape(grid.shape)),
             "legend": ("code", np.array(legend, dtype=str)),
             "resolved": (names, resolved.reshape(grid.shape)),
-            "doubt": (names, survey.doubt.reshape(grid.shape), datasets.DOUBT_ATTRIBUTES),
+            "doubt": (names, oscillations.doubt.reshape(grid.shape), datasets.DOUBT_ATTRIBUTES),
         },
         axes | {"community": labels, "kind": list(datasets.KINDS), "code": np.arange(len(legend))},
-        datasets.attributes(model, "regime_map", settings),
+        datasets.attributes(system, "regime_map", settings),
     )
 
 
 def _regimes(
-    counts: np.ndarray, resolved: np.ndarray, labels: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+    counts: Int[Array, "points communities kinds"],
+    resolved: Bool[Array, " points"],
+    labels: Shaped[Array, " communities"],
+) -> tuple[Int[Array, " points"], list[str]]:
     """A code for each cell, and its meaning. Single states come first, then alternative ones."""
     flat = counts.reshape(len(counts), -1)[resolved]
     _, first, inverse = np.unique(scrambled(*flat.T), return_index=True, return_inverse=True)

@@ -2,21 +2,49 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool, Float
 
+from stagestruct.arrays import (
+    Array,
+    ArrayModule,
+    Count,
+    LaneFloats,
+    LaneInts,
+    LaneMask,
+    LaneMatrices,
+    LaneVectors,
+)
 from stagestruct.numerics import linear
 
 # Steps recorded in one call.
 ROWS = 96
+# In relative distance. Longer steps would let a parabola through three vertices miss two zeros.
 LONGEST_STEP = 0.12
-_SHORTEST_STEP, _CORNER = 1e-11, 1e-6
+# Near rounding error, where a curve has stalled.
+_SHORTEST_STEP = 1e-11
+# A kink turns the tangent however short the step, so a step this short may turn it at will.
+_CORNER = 1e-6
+# From a good predictor Newton needs three or four. More mean that the step was too long.
 _ITERATIONS = 7
+# Newton converges quadratically, so after a correction this small the point is exact to rounding.
+_TOLERANCE = 1e-8
+# A step is kept if the tangent turned by less than 14 degrees, and the next is longer below 7.
+_SMOOTH_COSINE, _STRAIGHT_COSINE = 0.97, 0.993
+# A corrector that moves further than this share of the step may have reached another curve.
+_MOST_DRIFT = 0.3
+_LENGTHEN, _SHORTEN = 1.7, 0.4
+# A step takes at most this share of a falling total, so that it cannot pass through zero.
+_MOST_LOSS = 0.9
 # A total has vanished, or grown without bound, at these multiples of its floor.
 VANISHING, _UNBOUNDED = 1e-7, 1e9
+# Relative errors that rounding may leave: in landing on a stop, in the sign of a coordinate or a
+# tangent, and in coming back to the origin.
+_AT_STOP, _SIGN_ERROR, _AT_ORIGIN = 1e-12, 1e-9, 1e-6
 
 
 class End(IntEnum):
@@ -29,90 +57,102 @@ class End(IntEnum):
     TOO_LONG = 6
 
 
-class Walker(NamedTuple):
-    z: Any
-    tangent: Any
+class CurvePoint(NamedTuple):
+    """How far each lane has come."""
+
+    z: LaneVectors
+    tangent: LaneVectors
     # 0 asks for `z` to be corrected across the tangent, with no step.
-    h: Any
+    h: LaneFloats
     # What the system carries from each point to the next.
-    memory: Any
-    end: Any
+    memory: Float[Array, "memory lanes"]
+    end: LaneInts
 
 
-class Terrain(NamedTuple):
-    """Distances are relative, in `dz / (min(|z|, cap) + floor)`."""
+class Domain(NamedTuple):
+    """Where a curve may go. Distances are relative, in `dz / (min(|z|, cap) + floor)`."""
 
-    floor: Any
-    cap: Any
-    # Values of the last coordinates, the parameters, that a curve must land on when it passes:
-    # (parameters, stops, lanes), rising. The first and last are the bounds.
-    stops: Any
+    floor: LaneVectors
+    cap: LaneVectors
+    # Values of the last coordinates, the parameters, that a curve must land on when it passes.
+    # They rise, and the first and last are the bounds.
+    stops: Float[Array, "free stops lanes"]
     # Where the curve began, to see it close; NaN if that is no stop.
-    origin: Any
+    origin: LaneVectors
     # Which totals must stay positive in this lane.
-    watched: Any
+    watched: Bool[Array, "totals lanes"]
 
 
-def weights(z: Any, floor: Any, cap: Any, xp: Any = np) -> Any:
+# From a point and its memory: the residual, its Jacobian, and the memory for the next point.
+DefiningSystem = Callable[[LaneVectors, Array], tuple[LaneVectors, LaneMatrices, Array]]
+# The point and memory that each step reached; NaN where it was not taken.
+Record = Float[Array, "steps n+memory lanes"]
+
+
+def weights(
+    z: LaneVectors, floor: LaneVectors, cap: LaneVectors, xp: ArrayModule = np
+) -> LaneVectors:
     return 1 / (xp.minimum(xp.abs(z), cap) + floor)
 
 
-def walk(
-    system: Callable[[Array, Array], tuple[Array, Array, Array]],
-    totals: np.ndarray,
-    signed: np.ndarray,
-    steps: Array,
-    walker: Walker,
-    terrain: Terrain,
-) -> tuple[Walker, Array]:
-    """Take up to `steps` steps. Gives the walkers, and each point with its memory; NaN if none.
+def _correct(
+    system: DefiningSystem, guess: LaneVectors, memory: Array, normal: LaneVectors,
+    w: LaneVectors, strict: LaneVectors, busy: LaneMask,
+) -> tuple[LaneVectors, LaneVectors, Array, LaneMask]:  # fmt: skip
+    """Newton's method across `normal`: the point, its tangent and memory, and if it converged."""
+    last = (np.arange(len(guess)) == len(guess) - 1)[:, None]
 
-    `system(z, memory)` gives the residual, its Jacobian and the memory for the next point.
-    `totals` is a mask with a row for each sum of coordinates that ends the curve at zero. Only
-    `signed` coordinates may be negative.
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, z, old_tangent, old_memory, done = state
+        residual, jacobian, remembered = system(z, memory)
+        jacobian = jacobian / w[None]
+        weight = 1 / (jnp.abs(jacobian).max(1) + 1e-300)
+        matrix = jnp.concatenate([jacobian * weight[:, None], normal[None]])
+        gap = jnp.concatenate([-residual * weight, jnp.zeros_like(z[:1])])
+        solved = linear.solve(matrix, jnp.stack([gap, last + 0 * gap], 1)).x
+        change = solved[:, 0] / w
+        new = z + change, solved[:, 1] / w, remembered
+        kept = (
+            jnp.where(done, a, b) for a, b in zip((z, old_tangent, old_memory), new, strict=True)
+        )
+        return k + 1, *kept, done | ((jnp.abs(change) * strict).max(0) < _TOLERANCE)
+
+    state = jnp.int32(0), guess, guess, memory, ~busy
+    return lax.while_loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), iterate, state)[1:]
+
+
+def continue_curves(
+    system: DefiningSystem,
+    totals: Bool[Array, "totals n"],
+    signed: Bool[Array, " n"],
+    steps: Count,
+    start: CurvePoint,
+    domain: Domain,
+) -> tuple[CurvePoint, Record]:
+    """Take up to `steps` steps of the predictor and the corrector.
+
+    `totals` has a row for each sum of coordinates that ends the curve at zero. Only `signed`
+    coordinates may be negative.
     """
-    size, count = len(walker.z), len(terrain.stops)
-    last = (np.arange(size) == size - 1)[:, None]
-    low, high = terrain.stops[:, 0], terrain.stops[:, -1]
-    slack = 1e-12 * (high - low)
+    size, count = len(start.z), len(domain.stops)
+    low, high = domain.stops[:, 0], domain.stops[:, -1]
+    slack = _AT_STOP * (high - low)
 
-    def total(z: Array) -> Array:
+    def total(z: LaneVectors) -> Float[Array, "totals lanes"]:
         return jnp.where(totals[..., None], z[None], 0.0).sum(1)
 
-    def correct(
-        start: Array, normal: Array, w: Array, strict: Array, memory: Array, busy: Array
-    ) -> Any:
-        def iterate(state: Any) -> Any:
-            k, z, old_tangent, old_memory, done = state
-            residual, jacobian, remembered = system(z, memory)
-            jacobian = jacobian / w[None]
-            weight = 1 / (jnp.abs(jacobian).max(1) + 1e-300)
-            matrix = jnp.concatenate([jacobian * weight[:, None], normal[None]])
-            gap = jnp.concatenate([-residual * weight, jnp.zeros_like(z[:1])])
-            solved = linear.solve(matrix, jnp.stack([gap, last + 0 * gap], 1)).x
-            change = solved[:, 0] / w
-            new = z + change, solved[:, 1] / w, remembered
-            kept = (
-                jnp.where(done, a, b)
-                for a, b in zip((z, old_tangent, old_memory), new, strict=True)
-            )
-            return k + 1, *kept, done | ((jnp.abs(change) * strict).max(0) < 1e-8)
-
-        state = jnp.int32(0), start, start, memory, ~busy
-        return lax.while_loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), iterate, state)[1:]
-
-    def step(state: tuple[Array, Walker, Array]) -> tuple[Array, Walker, Array]:
+    def step(state: tuple[Count, CurvePoint, Record]) -> tuple[Count, CurvePoint, Record]:
         k, (z, tangent, h, memory, end), record = state
-        w = weights(z, terrain.floor, terrain.cap, jnp)
+        w = weights(z, domain.floor, domain.cap, jnp)
         t = tangent / jnp.sqrt(((tangent * w) ** 2).sum(0))
         fresh, busy = h == 0, end == End.NOT_YET
         amount, falling = total(z), -total(t)
-        room = jnp.where(terrain.watched & (falling > 0), 0.9 * amount / falling, jnp.inf)
+        room = jnp.where(domain.watched & (falling > 0), _MOST_LOSS * amount / falling, jnp.inf)
         length = jnp.minimum(h, room.min(0, initial=jnp.inf))
 
         at, heading = z[-count:], t[-count:]
-        above = jnp.where(terrain.stops > (at + slack)[:, None], terrain.stops, jnp.inf).min(1)
-        below = jnp.where(terrain.stops < (at - slack)[:, None], terrain.stops, -jnp.inf).max(1)
+        above = jnp.where(domain.stops > (at + slack)[:, None], domain.stops, jnp.inf).min(1)
+        below = jnp.where(domain.stops < (at - slack)[:, None], domain.stops, -jnp.inf).max(1)
         target = jnp.where(heading > 0, above, below)
         way = jnp.abs((target - at) / heading)
         lands = (way <= length) & (way == way.min(0))
@@ -121,54 +161,54 @@ def walk(
         guess = jnp.concatenate([guess[:-count], jnp.where(lands, target, guess[-count:])])
         fixed = jnp.concatenate([0 * z[:-count], jnp.where(lands, jnp.sign(heading), 0.0)])
         normal = jnp.where(lands.any(0), fixed, t * w)
-        # The stages of a vanishing population must converge too, small as they are.
+        # The stages of a vanishing population must converge too, small as they are: to four digits.
         own = jnp.where(
-            totals[..., None] & terrain.watched[:, None], 1e-4 / total(guess)[:, None], 0.0
+            totals[..., None] & domain.watched[:, None], 1e-4 / total(guess)[:, None], 0.0
         )
         strict = jnp.maximum(w, own.max(0, initial=0.0))
-        new, turned, remembered, converged = correct(guess, normal, w, strict, memory, busy)
+        new, turned, remembered, converged = _correct(
+            system, guess, memory, normal, w, strict, busy
+        )
 
         cosine = (turned * t * w * w).sum(0) / jnp.sqrt(((turned * w) ** 2).sum(0))
         drift = jnp.sqrt((((new - guess) * w) ** 2).sum(0))
-        # A kink turns the tangent however short the step.
-        smooth = fresh | (h < _CORNER) | ((cosine > 0.97) & (drift < 0.3 * length + 1e-7))
+        follows = (cosine > _SMOOTH_COSINE) & (drift < _MOST_DRIFT * length + _CORNER / 10)
+        smooth = fresh | (h < _CORNER) | follows
         there = new[-count:]
         within = (there <= jnp.minimum(above, high) + slack) & (
             there >= jnp.maximum(below, low) - slack
         )
-        positive = (signed[:, None] | (new > -1e-9 * terrain.floor)).all(0)
-        positive &= (~terrain.watched | (total(new) > 0)).all(0)
+        positive = (signed[:, None] | (new > -_SIGN_ERROR * domain.floor)).all(0)
+        positive &= (~domain.watched | (total(new) > 0)).all(0)
         taken = busy & converged & smooth & (fresh | within.all(0)) & positive
         taken &= jnp.isfinite(turned).all(0) & (drift < 1)
         new = jnp.where(signed[:, None], new, jnp.maximum(new, 0.0))
 
         outward = jnp.where(turned[-count:] > 0, there >= high - slack, there <= low + slack)
-        outward &= jnp.abs(turned * w)[-count:] > 1e-9 * jnp.abs(turned * w).max(0)
-        least = VANISHING * total(terrain.floor)
-        vanished = terrain.watched & (total(new) < least) & (total(turned) < 0)
+        outward &= jnp.abs(turned * w)[-count:] > _SIGN_ERROR * jnp.abs(turned * w).max(0)
+        least = VANISHING * total(domain.floor)
+        vanished = domain.watched & (total(new) < least) & (total(turned) < 0)
+        back = jnp.abs((new - domain.origin) * w).max(0) < _AT_ORIGIN
         ends = (
-            (
-                End.CLOSED,
-                ~fresh & (jnp.abs((new - terrain.origin) * w).max(0) < 1e-6) & lands.any(0),
-            ),
-            (End.UNBOUNDED, (~signed[:, None] & (new > _UNBOUNDED * terrain.floor)).any(0)),
+            (End.CLOSED, ~fresh & back & lands.any(0)),
+            (End.UNBOUNDED, (~signed[:, None] & (new > _UNBOUNDED * domain.floor)).any(0)),
             (End.VANISHED, vanished.any(0)),
             (End.BOUND, outward.any(0)),
         )
         for reason, met in ends:
             end = jnp.where(taken & met, int(reason), end)
         end = jnp.where(busy & ~taken & (length < _SHORTEST_STEP), int(End.STALLED), end)
-        longer = jnp.minimum(jnp.where(cosine > 0.993, 1.7 * h, h), LONGEST_STEP)
-        h = jnp.where(taken, jnp.where(fresh, LONGEST_STEP / 4, longer), 0.4 * length)
+        longer = jnp.minimum(jnp.where(cosine > _STRAIGHT_COSINE, _LENGTHEN * h, h), LONGEST_STEP)
+        h = jnp.where(taken, jnp.where(fresh, LONGEST_STEP / 4, longer), _SHORTEN * length)
         row = jnp.where(taken, jnp.concatenate([new, remembered]), jnp.nan)
         z, tangent, memory = (
             jnp.where(taken, a, b) for a, b in ((new, z), (turned, tangent), (remembered, memory))
         )
         record = lax.dynamic_update_index_in_dim(record, row, k, 0)
-        return k + 1, Walker(z, tangent, h, memory, end), record
+        return k + 1, CurvePoint(z, tangent, h, memory, end), record
 
-    record = jnp.full((ROWS, size + len(walker.memory), len(walker.h)), jnp.nan)
-    state = jnp.int32(0), walker, record
-    return lax.while_loop(lambda s: (s[0] < steps) & (s[1].end == End.NOT_YET).any(), step, state)[
-        1:
-    ]
+    def unfinished(state: tuple[Count, CurvePoint, Record]) -> Array:
+        return (state[0] < steps) & (state[1].end == End.NOT_YET).any()
+
+    record = jnp.full((ROWS, size + len(start.memory), len(start.h)), jnp.nan)
+    return lax.while_loop(unfinished, step, (jnp.int32(0), start, record))[1:]

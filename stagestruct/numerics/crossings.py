@@ -5,18 +5,29 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+
+from stagestruct.arrays import Array, Indices, LaneFloats, LaneVectors, Vector
+
+# A test is suspect where its parabola falls to this share of its least value at a vertex, or where
+# one vertex has only this share of its neighbours' values. Both err on the side of subdividing.
+_DIP, _CORNER = 0.6, 0.2
+# Across a tight bracket, a continuous test changes by far less than this share of its size nearby.
+_JUMP = 0.02
+# Halvings of an interval round a dip, and narrowings of a bracket: more than any smooth test needs.
+_MOST_HALVINGS, _MOST_NARROWINGS = 16, 30
 
 
 @dataclass(frozen=True)
 class Vertices:
     """The vertices of several curves, in order, on the last axis."""
 
-    curve: np.ndarray
+    curve: Int[Array, " vertices"]
     # The distance along the curve.
-    s: np.ndarray
-    z: np.ndarray
+    s: Float[Array, " vertices"]
+    z: Float[Array, "n vertices"]
     # The test functions: 0 where one is lost in rounding, NaN where it does not apply.
-    tests: np.ndarray
+    tests: Float[Array, "tests vertices"]
 
 
 class Crossing(NamedTuple):
@@ -24,17 +35,17 @@ class Crossing(NamedTuple):
     # The vertices on either side, and the zero's place between them.
     before: int
     after: int
-    z: np.ndarray
+    z: Vector
     # False where the test jumps across zero, or the curve could not be followed to it.
     smooth: bool
 
 
 # Given the vertices, intervals by their first vertex, and shares of the way along them: the points
 # of the curve there, NaN where there is none, and their tests.
-Probe = Callable[[Vertices, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Probe = Callable[[Vertices, Indices, LaneFloats], tuple[LaneVectors, LaneVectors]]
 
 
-def _split(v: Vertices, probe: Probe, first: np.ndarray, share: np.ndarray) -> Vertices | None:
+def _split(v: Vertices, probe: Probe, first: Indices, share: LaneFloats) -> Vertices | None:
     z, tests = probe(v, first, share)
     found = np.isfinite(z).all(0)
     if not found.any():
@@ -46,7 +57,7 @@ def _split(v: Vertices, probe: Probe, first: np.ndarray, share: np.ndarray) -> V
     return Vertices(curve[order], s[order], z[:, order], tests[:, order])
 
 
-def _dips(v: Vertices, tight: float) -> np.ndarray:
+def _dips(v: Vertices, tight: float) -> Indices:
     """Intervals in which a test may cross zero and return, by a parabola through three vertices."""
     ds, g = np.diff(v.s), v.tests
     slope = np.diff(g) / ds
@@ -57,11 +68,13 @@ def _dips(v: Vertices, tight: float) -> np.ndarray:
     least = np.minimum(np.abs(middle), np.minimum(np.abs(g[:, :-2]), np.abs(g[:, 2:])))
     dips = (place > -left) & (place < right) & (bend * middle > 0)
     dips &= (
-        (g[:, :-2] * middle > 0) & (g[:, 2:] * middle > 0) & (depth * np.sign(middle) < 0.6 * least)
+        (g[:, :-2] * middle > 0)
+        & (g[:, 2:] * middle > 0)
+        & (depth * np.sign(middle) < _DIP * least)
     )
     # A corner, where two eigenvalues meet, is sharper than a parabola.
     corner = (np.abs(middle) == least) & (
-        least < 0.2 * np.minimum(np.abs(g[:, :-2]), np.abs(g[:, 2:]))
+        least < _CORNER * np.minimum(np.abs(g[:, :-2]), np.abs(g[:, 2:]))
     )
     corner &= (g[:, :-2] * middle > 0) & (g[:, 2:] * middle > 0)
     k = np.flatnonzero((dips | corner).any(0) & (v.curve[:-2] == v.curve[2:]))
@@ -69,7 +82,7 @@ def _dips(v: Vertices, tight: float) -> np.ndarray:
     return both[ds[both] > 10 * tight]
 
 
-def _changes(v: Vertices) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _changes(v: Vertices) -> tuple[Indices, Indices, Indices]:
     """Each change of sign: its test, and the vertices before and after. Zeros are passed over."""
     test, vertex = np.nonzero((v.tests != 0) & np.isfinite(v.tests))
     sign = np.sign(v.tests[test, vertex])
@@ -81,13 +94,13 @@ def _changes(v: Vertices) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def crossings(v: Vertices, probe: Probe, tight: float) -> tuple[Vertices, list[Crossing]]:
     """The vertices, with more added until each zero lies in an interval shorter than `tight`."""
     with np.errstate(all="ignore"):
-        for _ in range(16):
+        for _ in range(_MOST_HALVINGS):
             first = _dips(v, tight)
             if not len(first) or not (finer := _split(v, probe, first, np.full(len(first), 0.5))):
                 break
             v = finer
         wide = v
-        for attempt in range(30):
+        for attempt in range(_MOST_NARROWINGS):
             test, before, after = _changes(v)
             length = v.s[after] - v.s[before]
             loose = (length > tight) & (after == before + 1)
@@ -117,6 +130,6 @@ def _crossing(
     around = np.nanmax(np.abs(wide.tests[test, own[max(k - 2, 0) : k + 3]]), initial=0.0)
     # With vertices between the two, the test is zero to rounding at those.
     smooth = after > before + 1 or (
-        v.s[after] - v.s[before] <= tight and abs(a - b) < 0.02 * around
+        v.s[after] - v.s[before] <= tight and abs(a - b) < _JUMP * around
     )
     return Crossing(int(test), int(before), int(after), z, bool(smooth))

@@ -9,13 +9,21 @@ from typing import Any
 
 import diffrax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
+
+from stagestruct.arrays import Array, Flag, Scalar
+
+_Lanes = Float[Array, "... lanes"]
 
 _SOLVER: Any = diffrax.Dopri8(scan_kind="lax")
+# A shorter step is lost in the rounding of a time near 1.
 _SHORTEST_STEP, _MOST_STEPS = 1e-13, 2**12
 
 
-def integrate(field: Callable[[Array], Array], start: Array, tolerance: Any) -> Array:
+def integrate(
+    field: Callable[[_Lanes], _Lanes], start: _Lanes, tolerance: _Lanes | Scalar
+) -> _Lanes:
     """The state at time 1, with lanes on the last axis; NaN in a lane that fails.
 
     `tolerance` bounds the error of each entry in a step, and may differ between entries.
@@ -23,7 +31,7 @@ def integrate(field: Callable[[Array], Array], start: Array, tolerance: Any) -> 
     # Each lane's own step is the solver's step from 0 to 1.
     term: Any = diffrax.ODETerm(lambda t, y, h: h * field(y))
 
-    def step(state: Any) -> Any:
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, left, h, y, slope = state
         h = jnp.minimum(h, left)
         known = jnp.bool_(False), h * slope
@@ -39,7 +47,7 @@ def integrate(field: Callable[[Array], Array], start: Array, tolerance: Any) -> 
         y, slope = jnp.where(taken, new, y), jnp.where(taken, last / (h + ~taken), slope)
         return count + 1, jnp.where(taken, left - h, left), h * factor, y, slope
 
-    def unfinished(state: Any) -> Array:
+    def unfinished(state: tuple[Array, ...]) -> Flag:
         count, left, h = state[:3]
         stuck = (left > 0) & (h < _SHORTEST_STEP)
         return (count < _MOST_STEPS) & (left > 0).any() & ~stuck.any()

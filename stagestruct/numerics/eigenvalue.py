@@ -1,12 +1,13 @@
 """An eigenvalue with derivatives of every order, which JAX's own lack."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from stagestruct.arrays import Matrix, Scalar, Vector
 from stagestruct.numerics.implicit import implicit
 
 
-def leading_eigenvalue(block: Array) -> Array:
+def leading_eigenvalue(block: Matrix) -> Scalar:
     """Of a matrix with no negative entry off its diagonal, where it is real. Differentiable."""
     if len(block) == 1:
         return block[0, 0]
@@ -17,7 +18,7 @@ def leading_eigenvalue(block: Array) -> Array:
     k = jnp.argmax(values.real)
     vector = jnp.abs(vectors[:, k])
 
-    def residual(z: Array, matrix: Array, _: None) -> Array:
+    def residual(z: Vector, matrix: Matrix, _: None) -> Vector:
         return jnp.append(matrix @ z[:-1] - z[-1] * z[:-1], z[:-1].sum() - 1)
 
     root = jnp.append(vector / vector.sum(), values[k].real)

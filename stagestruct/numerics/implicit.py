@@ -6,21 +6,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from stagestruct.arrays import Array, Matrix, Vector
+
+# Balances truncation against the error of a solve that has about nine digits.
+_RELATIVE_STEP = 2e-4
+
 
 def implicit(
-    residual: Callable[[Array, Any, Any], Array], root: Array, p: Any, fixed: Any
-) -> Array:
+    residual: Callable[[Vector, Vector, Any], Vector], root: Vector, p: Array, fixed: Any
+) -> Vector:
     """`root`, as the function of `p` that keeps `residual(root, p, fixed)` at zero.
 
     `fixed` holds whatever else the residual needs, and is not differentiated.
     """
 
     @jax.custom_jvp
-    def solution(root: Array, p: Any, fixed: Any) -> Array:
+    def solution(root: Vector, p: Array, fixed: Any) -> Vector:
         return root
 
     @solution.defjvp
@@ -34,7 +39,7 @@ def implicit(
     return solution(lax.stop_gradient(root), p, lax.stop_gradient(fixed))
 
 
-def equilibrated_solve(a: Array, b: Array) -> Array:
+def equilibrated_solve(a: Matrix, b: Vector) -> Vector:
     """Solve `a x = b` with rows of equal size, so that pivoting does not depend on units."""
     weight = lax.stop_gradient(1 / jnp.abs(a).max(1))
     return jnp.linalg.solve(a * weight[:, None], b * weight)
@@ -89,7 +94,7 @@ def differenced(function: Callable[[Array, Any], Any]) -> Callable[[tuple[Any, .
         (values, fixed), changes = primals, tangents[0]
         varied = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         vector = jnp.stack(values)
-        steps = lax.stop_gradient(2e-4 * jnp.where(vector == 0, 0.1, jnp.abs(vector)))
+        steps = lax.stop_gradient(_RELATIVE_STEP * jnp.where(vector == 0, 0.1, jnp.abs(vector)))
         shifts = jnp.diag(steps)[jnp.array(varied, int), None] * offsets[:, None]
         rows = jnp.vstack([vector, vector + shifts.reshape(-1, len(vector))])
         results = lax.map(lambda row: wrapped(tuple(row), fixed), rows)

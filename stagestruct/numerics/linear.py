@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool, Float
+
+from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors
 
 # Above this size, a loop compiles much sooner. LAPACK is no option: its batches wait for XLA's
 # threads, so kernels that run on all of those at once never finish.
@@ -18,39 +21,39 @@ _MOST_UNROLLED = 12
 
 
 class Solved(NamedTuple):
-    x: Array
+    x: LaneMatrices
     # The sign of the determinant.
-    sign: Array
+    sign: LaneFloats
     # The diagonal of the triangular factor, in size: a tiny entry marks a dependent column.
-    pivots: Array
+    pivots: LaneVectors
 
 
-def identity(size: int) -> np.ndarray:
+def identity(size: int) -> Bool[Array, "n n 1"]:
     return np.eye(size, dtype=bool)[..., None]
 
 
-def diagonal(a: Array) -> Array:
+def diagonal(a: LaneMatrices) -> LaneVectors:
     return jnp.where(identity(len(a)), a, 0.0).sum(1)
 
 
-def folded(operation: Callable[[Array, Array], Array], a: Array) -> Array:
+def folded(operation: Callable[[Array, Array], Array], a: Float[Array, "... lanes"]) -> LaneFloats:
     """A reduction over all axes but the lanes'. XLA's own takes the lanes one at a time."""
     while a.ndim > 1:
         a = lax.optimization_barrier(reduce(operation, a))
     return a
 
 
-def apply(a: Array, x: Array) -> Array:
+def apply(a: LaneMatrices, x: LaneVectors) -> LaneVectors:
     """Matrix times vector."""
     return sum((a[:, j] * x[j] for j in range(1, len(x))), a[:, 0] * x[0])
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: LaneMatrices, b: LaneMatrices) -> LaneMatrices:
     """Matrix times matrix."""
     return apply(a[:, :, None], b)
 
 
-def solve(a: Array, b: Array) -> Solved:
+def solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """Solve `a x = b` for `b` of shape (size, right-hand sides, lanes), by Householder QR."""
     size = len(a)
     if size > _MOST_UNROLLED:
@@ -74,7 +77,7 @@ def solve(a: Array, b: Array) -> Solved:
     return _solved(*lax.optimization_barrier((jnp.stack(x), jnp.stack(pivots))))
 
 
-def _looped_solve(a: Array, b: Array) -> Solved:
+def _looped_solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """The same on arrays of a fixed shape, so that the code does not grow with the size."""
     size = len(a)
     index = jnp.arange(size)[:, None]
@@ -102,12 +105,12 @@ def _looped_solve(a: Array, b: Array) -> Solved:
     return _solved(lax.fori_loop(0, size, substitute, m[:, size:]), signed)
 
 
-def _solved(x: Array, signed: Array) -> Solved:
+def _solved(x: LaneMatrices, signed: LaneVectors) -> Solved:
     # Each reflection flips the determinant.
     return Solved(x, (-1) ** (len(x) - 1) * jnp.sign(signed).prod(0), jnp.abs(signed))
 
 
-def invert(a: Array) -> Array:
+def invert(a: LaneMatrices) -> LaneMatrices:
     """The inverse, without pivoting: for matrices such as `I - h J`, whose diagonal is heavy."""
     size = len(a)
 
@@ -123,5 +126,5 @@ def invert(a: Array) -> Array:
     if size > _MOST_UNROLLED:
         return lax.fori_loop(0, size, eliminate, a)
     for k in range(size):
-        a = eliminate(k, a)  # type: ignore[arg-type]
+        a = eliminate(k, a)
     return a

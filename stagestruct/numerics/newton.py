@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from threadpoolctl import ThreadpoolController
 
+from stagestruct.arrays import ArrayModule, Count, Flag, Matrix, Scalar, Vector
+
 _threads = cache(ThreadpoolController)
+_State = TypeVar("_State")
 
 
-def solve(a: Any, b: Any, xp: Any = np) -> Any:
+def solve(a: Matrix, b: Vector, xp: ArrayModule = np) -> Vector:
     """`a x = b`; NaN if `a` is singular."""
     if xp is jnp:
         return jnp.linalg.solve(a, b)
@@ -24,7 +27,12 @@ def solve(a: Any, b: Any, xp: Any = np) -> Any:
             return b * np.nan
 
 
-def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, xp: Any) -> Any:
+def loop(
+    unfinished: Callable[[_State], Flag],
+    step: Callable[[_State], _State],
+    state: _State,
+    xp: ArrayModule,
+) -> _State:
     """`lax.while_loop` with `jax.numpy`, and the same on the host with NumPy."""
     if xp is jnp:
         return lax.while_loop(unfinished, step, state)
@@ -35,15 +43,15 @@ def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: An
 
 
 def newton(
-    system: Callable[[Any], tuple[Any, Any]],
-    z: Any,
+    system: Callable[[Vector], tuple[Vector, Matrix]],
+    z: Vector,
     *,
     tolerance: float,
     reach: float,
     iterations: int,
-    xp: Any = np,
+    xp: ArrayModule = np,
     impatient: bool = False,
-) -> tuple[Any, Any, Any]:
+) -> tuple[Vector, Flag, Count]:
     """The last iterate, whether it converged, and the iterations used.
 
     `z` must be scaled, since `tolerance` and `reach` bound a step's largest entry. With NumPy the
@@ -51,7 +59,7 @@ def newton(
     can be traced. An `impatient` solve gives up as soon as its steps grow.
     """
 
-    def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def step(state: tuple[Vector, Scalar, Count]) -> tuple[Vector, Scalar, Count]:
         z, before, count = state
         residual, jacobian = system(z)
         weight = 1 / (xp.abs(jacobian).max(1) + 1e-300)
@@ -60,7 +68,7 @@ def newton(
         length = xp.where(impatient & (count > 1) & (length > before), np.nan, length)
         return z + change * (reach / xp.maximum(length, reach)), length, count + 1
 
-    def unfinished(state: tuple[Any, Any, Any]) -> Any:
+    def unfinished(state: tuple[Vector, Scalar, Count]) -> Flag:
         return (state[1] > tolerance) & (state[2] < iterations)
 
     state = loop(unfinished, step, (z, xp.float64(np.inf), xp.int32(0)), xp)

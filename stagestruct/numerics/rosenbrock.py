@@ -12,9 +12,14 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
 
+from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors, Scalar, Vector
 from stagestruct.numerics.linear import apply, identity, invert
+
+# The usual control of step size: aim a little short, and bound each change.
+_SAFETY, _SHRINK, _GROW = 0.85, 0.2, 4.0
 
 _GAMMA = 0.25
 _LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895]
@@ -42,8 +47,12 @@ _DENSE = np.array([
 
 
 def step(
-    field: Callable[[Array], Array], u: Array, slope: Array, jacobian: Array, h: Array
-) -> tuple[Array, Array, Array]:
+    field: Callable[[LaneVectors], LaneVectors],
+    u: LaneVectors,
+    slope: LaneVectors,
+    jacobian: LaneMatrices,
+    h: LaneFloats,
+) -> tuple[LaneVectors, LaneVectors, Float[Array, "stages n lanes"]]:
     """The state after a step of order 4, an estimate of its error, and the stages."""
     rate = 1 / h
     inverse = invert(identity(len(u)) * (rate / _GAMMA) - jacobian)
@@ -65,20 +74,20 @@ def step(
     return u + combine(_A, jnp.int32(4), stages) + error, error, stages
 
 
-def next_size(h: Array, error: Array) -> Array:
+def next_size(h: LaneFloats, error: LaneFloats) -> LaneFloats:
     """The size of the next step, after one whose error was that multiple of the tolerance."""
-    factor = 0.85 * lax.rsqrt(jnp.sqrt(error))
-    return h * jnp.where(jnp.isnan(factor), 0.2, jnp.clip(factor, 0.2, 4.0))
+    factor = _SAFETY * lax.rsqrt(jnp.sqrt(error))
+    return h * jnp.where(jnp.isnan(factor), _SHRINK, jnp.clip(factor, _SHRINK, _GROW))
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
-    y0: Array
-    y1: Array
-    k: Array
+    t0: Scalar  # type: ignore[misc]
+    t1: Scalar  # type: ignore[misc]
+    y0: Vector
+    y1: Vector
+    k: Float[Array, "2 n"]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Vector:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         s = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
@@ -94,14 +103,21 @@ class Rodas(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
     def order(self, terms: Any) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Vector, args: Any) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: Any, t0: Scalar, y0: Vector, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Any,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Vector,
+        args: Any,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Any:
         def field(z: Array) -> Array:
             # Time is one more variable, counted from the step's start.

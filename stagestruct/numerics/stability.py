@@ -1,15 +1,21 @@
 """Whether a matrix is stable, without an eigenvalue solver."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool
 
+from stagestruct.arrays import Array, LaneFloats, LaneInts, LaneMask, LaneMatrices
 from stagestruct.numerics.linear import diagonal, identity, invert, product
 
 # Resolves real parts down to about 1e-10 of the matrix's norm; rounding grows alike.
 _SQUARINGS = 36
+# The proofs need a norm below 1, or a trace above the size. This factor leaves room for rounding.
+_MARGIN = 2
+# Scaled to a norm below 1, `I - a` can be inverted without pivoting.
+_SCALED_NORM = 0.9
 
 
-def verdict(a: Array, wanted: Array) -> Array:
+def verdict(a: LaneMatrices, wanted: LaneMask) -> LaneInts:
     """1 where all eigenvalues have negative real parts, -1 where one is positive, 0 if unsure.
 
     The Cayley transform maps the left half-plane into the unit disc. It is squared until its norm
@@ -19,7 +25,7 @@ def verdict(a: Array, wanted: Array) -> Array:
     size = len(a)
     eye = identity(size)
 
-    def norm(m: Array) -> Array:
+    def norm(m: LaneMatrices) -> LaneFloats:
         return jnp.abs(m).sum(1).max(0)
 
     def unsure(state: tuple[Array, Array, Array]) -> Array:
@@ -30,19 +36,19 @@ def verdict(a: Array, wanted: Array) -> Array:
         count, m, answer = state
         for _ in range(3):
             m = lax.optimization_barrier(product(m, m))
-        grows = jnp.abs(diagonal(m).sum(0)) > 2 * size
-        found = jnp.where(norm(m) < 0.5, 1, jnp.where(grows, -1, 0)).astype(jnp.int8)
+        grows = jnp.abs(diagonal(m).sum(0)) > _MARGIN * size
+        found = jnp.where(norm(m) < 1 / _MARGIN, 1, jnp.where(grows, -1, 0)).astype(jnp.int8)
         return count + 3, m, jnp.where(answer == 0, found, answer)
 
     def decide() -> Array:
-        cayley = 2 * invert(eye - a * (0.9 / norm(a))) - eye
+        cayley = 2 * invert(eye - a * (_SCALED_NORM / norm(a))) - eye
         return lax.while_loop(unsure, square, (jnp.int32(0), cayley, nothing))[2]
 
     nothing = jnp.zeros(wanted.shape, jnp.int8)
     return lax.cond(wanted.any(), decide, lambda: nothing)
 
 
-def growing(a: Array) -> Array:
+def growing(a: LaneMatrices) -> Bool[Array, "n lanes"]:
     """For a matrix with no negative entry off its diagonal: flags in each block that is unstable.
 
     Such a block is stable exactly if elimination meets only negative pivots.

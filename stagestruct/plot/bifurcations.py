@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.spatial.distance import cdist
 
+from stagestruct.ecology.model import system_of
 from stagestruct.equations.names import label
 from stagestruct.plot.labels import Swatch, add_legend, with_unit
 from stagestruct.plot.style import HALO, axes_for, community_colours, require_result
@@ -35,6 +36,8 @@ _POINTS = {
 }
 _BAND = 0.25
 Entries = list[tuple[Any, str]]
+# A curve within this share of the axes is too small for a label of its own.
+_SPECK = 0.04
 
 
 def diagram(
@@ -55,7 +58,7 @@ def diagram(
     require_result(result, "diagram", "branches", "thresholds")
     model = result.model
     name = [*model.variables, *model.populations][-1] if variable is None else variable
-    model._weights(name)
+    system_of(model).weights(name)
     ax = axes_for(ax)
     communities = [label(branch.community) for branch in result.branches]
     # Those that can be stable first, as on a map, so that the colours tend to agree with it.
@@ -191,7 +194,7 @@ def _write_letters(ax: Axes, curves: list[tuple[np.ndarray, str, str]]) -> None:
     texts = to_axes.transform(np.reshape([text.get_position() for text in ax.texts], (-1, 2)))
     for k, (_, letter, colour) in enumerate(curves):
         own = spots[k]
-        if np.ptp(own, axis=0).max() < 0.04:
+        if np.ptp(own, axis=0).max() < _SPECK:
             continue
         others = np.vstack([texts, *spots[:k], *spots[k + 1 :]])
         room = cdist(own, others).min(1, initial=0.05)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.model import Model, system_of
 from stagestruct.plot._web_layout import Arrow, arrows, bend, positions
 from stagestruct.plot.labels import add_legend, plain
 from stagestruct.plot.style import axes_for
@@ -38,7 +38,7 @@ def web(result: Model | Equilibrium, ax: Axes | None = None, responses: str | No
             responds as the parameter rises.
     """
     model = result.model if isinstance(result, Equilibrium) else result
-    require_model(model, "plot.web")
+    system = system_of(model, "plot.web")
     absent: set[str] = set()
     signs = {}
     if isinstance(result, Equilibrium):
@@ -50,8 +50,8 @@ def web(result: Model | Equilibrium, ax: Axes | None = None, responses: str | No
         raise TypeError(
             "responses belong to an equilibrium: pass an item of equilibria(model), not the model."
         )
-    flows = arrows(model)
-    place = positions(model, flows)
+    flows = arrows(system)
+    place = positions(system, flows)
     (left, _), (right, top) = (f(list(place.values()), axis=0) for f in (np.min, np.max))
     ax = axes_for(ax, (0.95 * (right - left) + 4.3, 0.95 * top + 1.6))
 

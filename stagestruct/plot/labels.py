@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 from matplotlib.patches import Rectangle
 
+from stagestruct.plot.style import LEAST_WIDTHS
+
 _MOST_ROWS = 26
 # The inches that a new figure has for its legend.
 _ROOM = 3.6
@@ -43,7 +45,7 @@ def with_unit(name: str, units: Mapping[str, str]) -> str:
 
 def add_legend(ax: Axes, entries: Iterable[tuple[Any, str]], extend: bool = False) -> Legend | None:
     """A legend of (handle, text) pairs beside the axes. `extend` keeps the earlier entries."""
-    entries = [*(getattr(ax.get_legend(), "_entries", ()) if extend else ()), *entries]
+    entries = [*(getattr(ax.get_legend(), "stagestruct_entries", ()) if extend else ()), *entries]
     if not entries:
         return None
     handles: list[Artist] = [handle for handle, _ in entries]
@@ -64,10 +66,10 @@ def add_legend(ax: Axes, entries: Iterable[tuple[Any, str]], extend: bool = Fals
     # Set afterwards, since some versions of matplotlib drop a label that begins with "_".
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
         shown.set_text(plain(text))
-    legend._entries = entries  # type: ignore[attr-defined]
+    legend.stagestruct_entries = entries  # type: ignore[attr-defined]
     figure: Any = ax.figure
-    if hasattr(figure, "_least_width"):
+    if figure in LEAST_WIDTHS:
         width = legend.get_window_extent().width / figure.dpi
         if width > _ROOM:
-            figure.set_figwidth(max(figure.get_figwidth(), figure._least_width + width - _ROOM))
+            figure.set_figwidth(max(figure.get_figwidth(), LEAST_WIDTHS[figure] + width - _ROOM))
     return legend

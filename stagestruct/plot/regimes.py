@@ -19,6 +19,8 @@ _STRIPES = ("//", "\\\\", "--", "||")
 _UNRESOLVED: Layers = [{"facecolor": "black"}]
 # The room that a region needs to hold its number, as a share of the axes.
 _ROOM = 0.014
+# Cells with this share of the most room tie for a regime's number.
+_AS_ROOMY = 0.999
 
 
 def regime_map(result: Any, ax: Axes | None = None) -> Axes:
@@ -118,7 +120,7 @@ def _fill(ax: Axes, cells: np.ndarray, x: np.ndarray, y: np.ndarray, layers: Lay
 def _write_number(ax: Axes, cells: np.ndarray, x: np.ndarray, y: np.ndarray, number: int) -> None:
     """Write a regime's number where it has most room, so that no reader depends on colour."""
     room = ndimage.distance_transform_edt(np.pad(cells, 1), 1 / np.array(cells.shape))[1:-1, 1:-1]
-    best = np.argwhere(room >= 0.999 * room.max())
+    best = np.argwhere(room >= _AS_ROOMY * room.max())
     i, j = best[len(best) // 2]
     if room[i, j] >= _ROOM:
         ax.text(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from stagestruct.ecology.model import system_of
 from stagestruct.plot.labels import add_legend, with_unit
 from stagestruct.plot.style import axes_for, line_of, require_result
 
@@ -32,7 +33,7 @@ def trajectory(
         variables = [name for name in model.variables if frame[name].any()] or model.variables
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names:
-        model._weights(name)
+        system_of(model).weights(name)
     ax = axes_for(ax, (8.5, 4.5))
     units = {model.units.get(name, "") for name in names}
     entries = []
@@ -41,7 +42,7 @@ def trajectory(
         (line,) = ax.plot(
             frame.index.to_numpy(),
             np.where(values > 0, values, np.nan) if log else values,
-            **line_of(model._names.index(name)),
+            **line_of(system_of(model).names.index(name)),
         )
         unit = model.units.get(name) if len(units) > 1 else None
         entries.append((line, f"{name} ({unit})" if unit else name))

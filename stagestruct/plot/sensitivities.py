@@ -7,6 +7,9 @@ from matplotlib.axes import Axes
 from stagestruct.plot.labels import plain
 from stagestruct.plot.style import axes_for
 
+# Shares of the largest value: below one is rounding error, and above the other a cell is dark.
+_ROUNDING, _DARK = 1e-15, 0.6
+
 
 def sensitivity(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Draw the table that `sensitivity` gives: red where a value rises, and blue where it falls."""
@@ -21,8 +24,8 @@ def sensitivity(result: pd.DataFrame, ax: Axes | None = None) -> Axes:
     image = ax.imshow(values, cmap="RdBu_r", vmin=-most, vmax=most, aspect="auto")
     for row, column in np.argwhere(finite).tolist():
         # Anything smaller is rounding error.
-        value = values[row, column] if abs(values[row, column]) > 1e-15 * most else 0.0
-        colour = "white" if abs(value) > 0.6 * most else "black"
+        value = values[row, column] if abs(values[row, column]) > _ROUNDING * most else 0.0
+        colour = "white" if abs(value) > _DARK * most else "black"
         ax.text(column, row, f"{value:.3g}", ha="center", va="center", color=colour, size="small")
     ax.set_xticks(range(values.shape[1]), map(plain, result.index))
     ax.set_yticks(range(len(values)), map(plain, result.columns))

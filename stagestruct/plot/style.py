@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import matplotlib as mpl
 import numpy as np
@@ -12,7 +13,11 @@ from matplotlib.patheffects import withStroke
 # From the palettes of Okabe and Ito, and of Paul Tol, which survive colour blindness.
 LINES = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#332288", "#999933")
 _AREAS = ("#F0E442", "#56B4E9", "#009E73", "#CC79A7", "#0072B2", "#BBCC33", "#99DDFF", "#882255")
+# A colour lighter than this suits an area, but a thin line of it is lost on white.
+_PALE = 0.75
 _EMPTY, _FULL = "#E4E4E4", "#EE7733"
+# A figure of our own may grow from its first width, to make room for its legend.
+LEAST_WIDTHS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 HALO = [withStroke(linewidth=4, foreground="white")]
 
 
@@ -27,8 +32,7 @@ def axes_for(ax: Any, size: tuple[float, float] = (8.5, 5.0)) -> Axes:
         import matplotlib.pyplot as plt  # Chooses a backend, which a given Axes does not need.
 
         figure, made = plt.subplots(figsize=size, layout="constrained")
-        # A figure of our own may grow from this width, to make room for its legend.
-        figure._least_width = size[0]  # type: ignore[attr-defined]
+        LEAST_WIDTHS[figure] = size[0]
         return made
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be a matplotlib Axes; got {ax!r}. Give other options by name.")
@@ -48,8 +52,7 @@ def community_colours(labels: Iterable[str], full: str, lines: bool = False) -> 
     colours |= {"none": _EMPTY, full: _FULL}
     if not lines:
         return colours
-    # A pale colour suits an area, but a thin line of it is lost on white.
-    return {n: mixed(c, "black", 0.25 * (_lightness(c) > 0.75)) for n, c in colours.items()}
+    return {n: mixed(c, "black", 0.25 * (_lightness(c) > _PALE)) for n, c in colours.items()}
 
 
 def mixed(colour: str, other: str, share: float) -> str:

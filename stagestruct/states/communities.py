@@ -3,24 +3,28 @@
 from functools import lru_cache
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from stagestruct.ecology.model import Model
+from stagestruct.arrays import Array
+from stagestruct.ecology.system import System
 
+# Each is searched from several starts, so more would take minutes for one parameter set.
 _MOST_COMMUNITIES = 2**17
+# The bits of a signed 64-bit integer, with one to spare.
 _MOST_POPULATIONS = 62
 
 
-def as_mask(model: Model, community: np.ndarray | int) -> np.ndarray:
-    """Which populations are present, on a new last axis."""
-    return (np.asarray(community)[..., None] >> np.arange(len(model.populations))) & 1 == 1
+def as_mask(system: System, community: Int[Array, "..."] | int) -> Bool[Array, "... populations"]:
+    """Which populations are present."""
+    return (np.asarray(community)[..., None] >> np.arange(len(system.populations))) & 1 == 1
 
 
-def as_bits(mask: np.ndarray) -> np.ndarray:
+def as_bits(mask: Bool[Array, "... populations"]) -> Int[Array, "..."]:
     return np.asarray(mask) @ (1 << np.arange(np.shape(mask)[-1]))
 
 
-def names(model: Model, community: int) -> tuple[str, ...]:
-    return model._community(as_mask(model, community))
+def names(system: System, community: int) -> tuple[str, ...]:
+    return system.community(as_mask(system, community))
 
 
 def order(community: int) -> tuple[int, list[int]]:
@@ -29,15 +33,15 @@ def order(community: int) -> tuple[int, list[int]]:
     return community.bit_count(), [k for k in range(community.bit_length()) if community >> k & 1]
 
 
-def possible(model: Model) -> np.ndarray:
+def possible(system: System) -> Int[Array, " communities"]:
     """Every community in which no member lacks all its food, in rising order of bits."""
-    return _possible(tuple(model.populations), model._facts.needs)
+    return _possible(tuple(system.populations), system.facts.needs)
 
 
 @lru_cache(maxsize=32)
 def _possible(
     populations: tuple[str, ...], needs: tuple[tuple[str, frozenset[str]], ...]
-) -> np.ndarray:
+) -> Int[Array, " communities"]:
     bit = {name: 1 << k for k, name in enumerate(populations)}
     food = {bit[name]: sum(bit[prey] for prey in eats) for name, eats in needs}
     found, waiting = np.zeros(1, np.int64), list(bit.values())

@@ -1,12 +1,14 @@
-"""How a solve says that it failed."""
+"""How a solve says that it failed, and a search what it could not settle."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from stagestruct.arrays import Count
 from stagestruct.ecology.limits import is_traced
 
 
@@ -18,15 +20,41 @@ class UnresolvedWarning(UserWarning):
     """A search could not settle part of its answer. The rest is returned."""
 
 
+class Doubt(IntEnum):
+    """Why the result for a parameter set is unresolved. Stored files hold these numbers."""
+
+    NONE = 0
+    INCOMPLETE = 1
+    SINGULAR = 2
+    NEUTRAL = 3
+    UNSETTLED = 4
+    UNBOUNDED = 5
+    INTEGRATION = 6
+    NO_ATTRACTOR = 7
+
+
+DOUBTS = {
+    Doubt.NONE: "resolved",
+    Doubt.INCOMPLETE: "the equilibria fail the check of completeness: one was missed, the model "
+    "lies on a threshold, or biomass can grow without bound",
+    Doubt.SINGULAR: "an equilibrium is not isolated",
+    Doubt.NEUTRAL: "an equilibrium or a cycle is neutrally stable",
+    Doubt.UNSETTLED: "a run had not settled when the search ended",
+    Doubt.UNBOUNDED: "biomass grew without bound in a run",
+    Doubt.INTEGRATION: "a run could not be integrated, or a variable turned negative",
+    Doubt.NO_ATTRACTOR: "no attractor was found",
+}
+
+
 def warn(message: str) -> None:
     # Point at the user's own line.
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stagestruct."):
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("stagestruct."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UnresolvedWarning, stacklevel=level)
 
 
-def describe(code: Any, reasons: Sequence[str]) -> Any:
+def describe(code: Count, reasons: Sequence[str]) -> Any:
     """A status as text; as its number while traced, where 0 is success."""
     if is_traced(code):
         return code

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Float
 
+from stagestruct.arrays import Array, Matrix, Parameters, StackedMatrices, State
 from stagestruct.equations.equations import Equations
-from stagestruct.states.equilibria.equilibrium import Equilibrium, require_equilibrium
-from stagestruct.states.equilibria.newton import TRACE
+from stagestruct.states.equilibria.equilibrium import Equilibrium, steady_state_of
+from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import SolveError
+from stagestruct.states.rates import TRACE
 
 # Far above the rounding error of an equilibrium, and far below anything that has a meaning.
 _JITTER = 1e-11
@@ -29,21 +31,21 @@ def responses(equilibrium: Equilibrium, name: str) -> pd.Series:
         equilibrium: One equilibrium, stable or not.
         name: The parameter.
     """
-    require_equilibrium(equilibrium, "responses")
-    model = equilibrium.model
-    column = model._position(name)
-    equilibrium._require_regular()
-    slopes = _jittered_slopes(equilibrium, column) @ model._totals.T
+    state = steady_state_of(equilibrium, "responses")
+    system = state.system
+    column = system.position(name)
+    state.require_regular()
+    slopes = _jittered_slopes(state, column) @ system.totals.T
     if not np.isfinite(slopes[0]).all():
         raise SolveError(f"the rates have no finite derivative with respect to {name} here.")
     real = np.nanmax(np.abs(slopes - slopes[0]), axis=0) < np.abs(slopes[0]) / 2
-    return pd.Series(np.sign(slopes[0]).astype(int) * real, index=list(model._names), name=name)
+    return pd.Series(np.sign(slopes[0]).astype(int) * real, index=list(system.names), name=name)
 
 
-def _jittered_slopes(equilibrium: Equilibrium, column: int) -> np.ndarray:
+def _jittered_slopes(state: SteadyState, column: int) -> Float[Array, "samples variables"]:
     """The sensitivities of the variables in the first row, and those of nearby states below."""
-    equations, p = equilibrium.model._equations, equilibrium.model._vector
-    x = np.asarray(equilibrium._x)
+    equations, p = state.system.equations, state.system.p
+    x = np.asarray(state.x)
     random = np.random.default_rng(0)
     size = _JITTER * (np.arange(_SAMPLES) > 0)[:, None]
     # Parameters only shrink, so that a share of 1 stays a share.
@@ -53,29 +55,31 @@ def _jittered_slopes(equilibrium: Equilibrium, column: int) -> np.ndarray:
     xs = np.where(x > 0, xs, TRACE * np.arange(1, _SAMPLES + 1)[:, None])
     jacobian, push = map(np.asarray, _linearised(equations, xs, ps, np.eye(len(p))[column]))
 
-    here = equations.present(np.asarray(equilibrium._mask))
+    resident = equations.resident(np.asarray(state.mask))
     slopes = np.zeros(xs.shape)
-    if not here.any():
+    if not resident.any():
         return slopes
     # In relative terms and with rows of equal size, the solve is the same in any units.
-    scale = np.where(x > 0, x, x.max() or 1.0)[here]
-    matrix = jacobian[:, here][:, :, here] * scale
+    scale = np.where(x > 0, x, x.max() or 1.0)[resident]
+    matrix = jacobian[:, resident][:, :, resident] * scale
     with np.errstate(invalid="ignore"):
         weight = 1 / np.abs(matrix).max(-1, keepdims=True)
-        matrix, push = matrix * weight, -push[:, here, None] * weight
+        matrix, push = matrix * weight, -push[:, resident, None] * weight
         solution = np.linalg.solve(matrix, push)
         # One refinement keeps the error of a large response out of a small one.
         solution += np.linalg.solve(matrix, push - matrix @ solution)
-    slopes[:, here] = solution[..., 0] * scale
+    slopes[:, resident] = solution[..., 0] * scale
     return slopes
 
 
 @partial(jax.jit, static_argnums=0)
-def _linearised(equations: Equations, xs: Array, ps: Array, along: Array) -> tuple[Array, Array]:
-    def balance(x: Array, p: Array) -> Array:
+def _linearised(
+    equations: Equations, xs: Matrix, ps: Matrix, along: Parameters
+) -> tuple[StackedMatrices, Matrix]:
+    def balance(x: State, p: Parameters) -> State:
         return jnp.stack(equations.balance(x, p))
 
-    def one(x: Array, p: Array) -> tuple[Array, Array]:
+    def one(x: State, p: Parameters) -> tuple[Matrix, State]:
         return jax.jacfwd(balance)(x, p), jax.jvp(partial(balance, x), (p,), (along,))[1]
 
     return jax.vmap(one)(xs, ps)

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 import diamond
 import pentagon
 import stagestruct as ss
-from stagestruct.bifurcations.nearest import constrained
-from stagestruct.bifurcations.nearest import threshold as nearest
+from stagestruct.bifurcations.nearest import constrained, search
+from stagestruct.ecology.model import system_of
 from tests.confirming import bazykin_rates, is_threshold, pp2_rates, pp3_rates
 from tests.examples import (
     bautin,
@@ -393,7 +393,9 @@ def test_the_nearest_fold_may_be_a_cusp():
 
 def test_the_nearest_threshold_may_lie_on_a_bound():
     free = bazykin(a=0.5, c=0.4)
-    model = ss.ode(free._equations._source[0], ["x", "y"], free.params, bounds={"c": (0, 0.42)})
+    model = ss.ode(
+        system_of(free).equations._source[0], ["x", "y"], free.params, bounds={"c": (0, 0.42)}
+    )
     found = ss.nearest_threshold(only(ss.equilibria(model), stable=True), ["a", "c"])
     # The predator is lost where a + c = 1.
     assert (found.params, found.status) == (pytest.approx({"a": 0.58, "c": 0.42}), "ok")
@@ -404,11 +406,11 @@ def test_a_nearest_threshold_that_is_no_optimum_says_so(monkeypatch, fault):
     state = only(ss.equilibria(bazykin(a=0.5, c=0.4)), stable=True)
     best = ss.nearest_threshold(state, ["a", "c"])
     if fault == "did not converge":
-        monkeypatch.setattr(nearest, "_descend", lambda _, s: (s.ratios, s.point, s.value))
+        monkeypatch.setattr(search, "descend", lambda _, s: (s.ratios, s.point, s.value))
         monkeypatch.setattr(constrained, "_MOST_STEPS", 1)
     else:
         monkeypatch.setattr(
-            nearest._Finder, "optimised", lambda f, e: e._replace(p=(e.p + f.default) / 2)
+            search.NearestSearch, "optimised", lambda f, e: e._replace(p=(e.p + f.default) / 2)
         )
     with pytest.warns(ss.UnresolvedWarning, match=f"'y is lost' was met at .* {fault}"):
         found = ss.nearest_threshold(state, ["a", "c"])

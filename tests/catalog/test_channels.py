@@ -9,6 +9,7 @@ from scipy.optimize import fsolve
 
 import stagestruct as ss
 from stagestruct import catalog
+from stagestruct.ecology.model import system_of
 from stagestruct.states import communities
 
 RULES = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "two_channel_rules.py"))
@@ -134,7 +135,7 @@ def test_two_even_chains_do_not_coexist(response):
 
 def test_starving_communities_are_not_searched():
     # Each chain has 0 to 3 levels, and TC can join the 7 webs in which one chain is whole.
-    assert len(communities.possible(catalog.two_channels(5, 5))) == 4 * 4 + 7
+    assert len(communities.possible(system_of(catalog.two_channels(5, 5)))) == 4 * 4 + 7
 
 
 def test_a_seed_names_one_web_and_all_share_their_equations():
@@ -144,7 +145,7 @@ def test_a_seed_names_one_web_and_all_share_their_equations():
     assert dict(catalog.two_channels(3, 3, seed=1).params) == dict(first.params)
     for other in others:
         assert dict(other.params) != dict(first.params)
-        assert other._equations == first._equations
+        assert system_of(other).equations == system_of(first).equations
     assert catalog.two_channels(3, 3, seed=1, R_tot=7).params["R_tot"] == 7
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import stagestruct as ss
+from stagestruct.ecology.model import system_of
 from stagestruct.states import communities
 
 R = ss.Chemostat("R", supply=2.0, dilution=0.5)
@@ -24,7 +25,8 @@ def rates(model, **state):
 
 
 def searched(model):
-    return {"+".join(communities.names(model, c)) for c in communities.possible(model)}
+    system = system_of(model)
+    return {"+".join(communities.names(system, c)) for c in communities.possible(system)}
 
 
 def test_interference_is_beddington_deangelis():

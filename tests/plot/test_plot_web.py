@@ -8,6 +8,7 @@ from matplotlib.patches import Circle
 import diamond
 import stagestruct as ss
 from stagestruct import catalog
+from stagestruct.ecology.model import system_of
 from stagestruct.plot._web_layout import arrows
 
 
@@ -26,7 +27,9 @@ def levels(ax):
 
 
 def drawn(model, kind):
-    return {(arrow.source, arrow.target) for arrow in arrows(model) if arrow.kind == kind}
+    return {
+        (arrow.source, arrow.target) for arrow in arrows(system_of(model)) if arrow.kind == kind
+    }
 
 
 def test_each_chain_has_its_column_and_each_level_its_row():

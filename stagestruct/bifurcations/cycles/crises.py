@@ -1,103 +1,119 @@
 """Tracking an attractor that is no simple cycle along a parameter, to where it vanishes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stagestruct.bifurcations.equilibria.branches import Line
-from stagestruct.states.attractors.limit_sets import Fate, Fates, alike, yardstick
+from stagestruct.arrays import LaneCoordinates, LaneFloats
+from stagestruct.bifurcations.equilibria.diagram import STARTS
+from stagestruct.bifurcations.line import Line
+from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike, amplitude_scale
 from stagestruct.states.attractors.settling import settle
 from stagestruct.states.attractors.starts import usual_biomass
 from stagestruct.states.cycles.shooting import Orbit
 from stagestruct.states.equilibria.search import Search
 from stagestruct.states.log_coordinates import Chart
 
+# Values tried at once, and runs at each, which must all stay on the attractor.
 _VALUES, _RUNS = 16, 4
+# Longer than elsewhere, since transients are longest just past a crisis.
 _PATIENCE = 10000
+# Oscillations are about as alike if their distances differ by this factor, and then this much.
+_AS_ALIKE = 1.5, 0.1
 # The steps between values, as shares of the range.
 _WIDEST, _FINEST = 1 / 160, 1e-4
 
 
-class Sighting(NamedTuple):
+class AttractorPoint(NamedTuple):
+    """An attractor that runs have reached, at one value of the parameter."""
+
     value: float
-    fate: Fates
+    limit_set: LimitSets
 
 
-def as_fate(chart: Chart, orbit: Orbit) -> Fates:
+def as_limit_set(chart: Chart, orbit: Orbit) -> LimitSets:
     nodes = orbit.nodes
-    columns = nodes[:, 0], orbit.core, nodes.min(1), nodes.max(1), nodes @ orbit.mesh
-    facts = np.array([[0], [Fate.CYCLE], [0], [chart.members(orbit.core)]])
-    return Fates(*facts, *(c[:, None] for c in columns), np.array([orbit.period]))  # type: ignore[call-arg]
+    columns = nodes[:, 0], orbit.resident, nodes.min(1), nodes.max(1), nodes @ orbit.mesh
+    facts = np.array([[0], [Kind.CYCLE], [0], [chart.members(orbit.resident)]])
+    return LimitSets(*facts, *(c[:, None] for c in columns), np.array([orbit.period]))  # type: ignore[call-arg]
 
 
 class Tracker:
     def __init__(self, search: Search, line: Line, span: float | None = None) -> None:
         self.search, self.line, self.chart = search, line, Chart(search.equations)
-        self.span = span or line.stops[-1] - line.stops[0]
+        self.span = span or line.span
 
-    def _settled(self, values: np.ndarray, u: np.ndarray) -> Fates:
-        """The fates of runs from each of the states `u` at each value, by value."""
-        p = self.line.base[:, None] + self.line.along[:, None] * values
+    def _settled(self, values: LaneFloats, u: LaneCoordinates) -> LimitSets:
+        """The ω-limit sets of runs from each of the states `u` at each value, by value."""
+        p = self.line.at_each(values)
         points = np.arange(len(values))
-        roots = self.search.completed(p, points, self.search.everywhere(p, points, 12))
+        roots = self.search.completed(p, points, self.search.everywhere(p, points, STARTS))
         scale = usual_biomass(roots, len(values), self.search.scale)
         starts = np.tile(u, len(values))
         return settle(self.chart, p, scale, roots, points.repeat(u.shape[1]), starts, _PATIENCE)
 
-    def likest(self, values: np.ndarray, u: np.ndarray, fate: Fates) -> Sighting | None:
+    def most_alike(
+        self, values: LaneFloats, u: LaneCoordinates, limit_set: LimitSets
+    ) -> AttractorPoint | None:
         """Of the oscillations that runs from `u` reach, the most like one seen further off."""
         runs = self._settled(values, u)
-        rows = np.flatnonzero((runs.fate >= Fate.CYCLE) & (runs.community == fate.community))
+        rows = np.flatnonzero(runs.oscillates & (runs.community == limit_set.community))
         if not len(rows):
             return None
-        apart = np.abs(runs.low - fate.low) + np.abs(runs.high - fate.high)
-        apart = np.where(fate.core, apart / yardstick(fate.high - fate.low, fate.core), 0).max(0)
+        apart = np.abs(runs.low - limit_set.low) + np.abs(runs.high - limit_set.high)
+        apart = np.where(
+            limit_set.resident,
+            apart / amplitude_scale(limit_set.high - limit_set.low, limit_set.resident),
+            0,
+        ).max(0)
         # Of those that are about as like, the one at the earliest value.
-        row = rows[apart[rows] < 1.5 * apart[rows].min() + 0.1][0]
-        return Sighting(float(values[runs.point[row]]), runs[row[None]])
+        factor, slack = _AS_ALIKE
+        row = rows[apart[rows] < factor * apart[rows].min() + slack][0]
+        return AttractorPoint(float(values[runs.point[row]]), runs[row[None]])
 
-    def sightings(self, values: np.ndarray, fate: Fates, in_turn: bool) -> list[Sighting | None]:
+    def persisting(
+        self, values: LaneFloats, limit_set: LimitSets, in_turn: bool
+    ) -> list[AttractorPoint | None]:
         """The attractor at each value, where all runs stay on it. `in_turn` lets it drift."""
         # Chaos soon parts these runs, so each is another trial of whether it lasts.
-        nudge = 1e-4 * np.arange(_RUNS) * (fate.core & self.chart.is_log[:, None])
-        fates, seen = self._settled(values, fate.u + nudge), list[Sighting | None]()
+        nudge = 1e-4 * np.arange(_RUNS) * (limit_set.resident & self.chart.is_log[:, None])
+        limit_sets, seen = self._settled(values, limit_set.u + nudge), list[AttractorPoint | None]()
         for k, value in enumerate(values):
-            runs = fates[np.arange(k * _RUNS, (k + 1) * _RUNS)]
-            look = replace(fate, fate=np.array([Fate.IRREGULAR]))[np.zeros(_RUNS, int)]
+            runs = limit_sets[np.arange(k * _RUNS, (k + 1) * _RUNS)]
+            look = limit_set.as_irregular().repeated(_RUNS)
             # A crisis inside the attractor may widen it at a stroke; it still holds the old one.
-            holds = (~look.core | ((runs.low <= look.mean) & (look.mean <= runs.high))).all(0)
-            stays = (runs.fate >= Fate.CYCLE) & (
+            holds = (~look.resident | ((runs.low <= look.mean) & (look.mean <= runs.high))).all(0)
+            stays = runs.oscillates & (
                 alike(runs, look) | (holds & (runs.community == look.community))
             )
             seen.append(
-                Sighting(float(value), runs[runs.fate.argmax(0, keepdims=True)])
+                AttractorPoint(float(value), runs[runs.kind.argmax(0, keepdims=True)])
                 if stays.all()
                 else None
             )
             if in_turn and seen[-1]:
-                fate = seen[-1].fate
+                limit_set = seen[-1].limit_set
         return seen
 
     def track(
         self,
-        last: Sighting,
+        last: AttractorPoint,
         sign: int,
-        is_known: Callable[[Sighting], bool],
+        is_known: Callable[[AttractorPoint], bool],
         finest: float = _FINEST,
-    ) -> tuple[Sighting, float | None]:
-        """The last sighting, and the value by which it is lost; `None` if it is not lost.
+    ) -> tuple[AttractorPoint, float | None]:
+        """The attractor's last point, and the value by which it is lost; `None` if it is not.
 
         Tracking ends at the range's end, and where `is_known` recognises a cycle.
         """
-        (low, high), step = self.line.stops[[0, -1]], max(_WIDEST / 8, finest)
+        (low, high), step = self.line.bounds, max(_WIDEST / 8, finest)
         count = _VALUES
         for _ in range(200):
             ahead = last.value + sign * step * self.span * np.arange(1, count + 1)
             values, count = np.unique(np.clip(ahead, low, high))[::sign], _VALUES
             for value, seen in zip(
-                values, self.sightings(values, last.fate, in_turn=True), strict=True
+                values, self.persisting(values, last.limit_set, in_turn=True), strict=True
             ):
                 if seen is None:
                     if step <= finest and value == values[0]:
@@ -113,6 +129,6 @@ class Tracker:
                 step = min(4 * step, _WIDEST)
         return last, None
 
-    def bracket(self, last: Sighting, lost: float) -> tuple[float, float]:
+    def bracket(self, last: AttractorPoint, lost: float) -> tuple[float, float]:
         """Just past a crisis, transients outlast the runs; so the bracket reaches further in."""
         return lost, last.value - 3 * (lost - last.value)

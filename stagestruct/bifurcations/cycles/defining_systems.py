@@ -4,42 +4,76 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
+from stagestruct.arrays import (
+    Array,
+    ArrayModule,
+    Coordinates,
+    Count,
+    Flag,
+    Matrix,
+    Parameters,
+    Scalar,
+)
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.newton import loop, newton, solve
 from stagestruct.states.cycles import floquet, shooting
-from stagestruct.states.cycles.shooting import SEGMENTS, TIGHT, Orbit, Shot
+from stagestruct.states.cycles.shooting import SEGMENTS, TIGHT, Orbit, Packed, Shot
 from stagestruct.states.log_coordinates import Chart
 
 # The tests in order. Each absent population's growth rate follows them.
 KINDS = ("cycle_fold", "period_doubling", "torus", "homoclinic")
 FOLD, DOUBLING, TORUS, PERIOD, INVASION = range(5)
+# A threshold counts only if a multiplier lies this near where it should.
+CRITICAL = 1e-4
+# Beyond this multiplier, rounding hides the others.
+WILDEST = 1e11
+# An orbit with a smaller amplitude is an equilibrium.
+_FLAT = 1e-5
+# A cycle with a smaller amplitude has a multiplier so near 1 that nothing rough can place it.
+_TINY = 0.1
+
+
+class _Precision(NamedTuple):
+    """Of the search for a threshold by secants. Distances are along the branch."""
+
+    tolerance: float
+    first_step: float
+    steps: int
+    # It stops at a step this short, and has converged if its last was within the next.
+    aim: float
+    enough: float
+
+
+_EXACT, _ROUGH = _Precision(TIGHT, 1e-4, 10, 2e-9, 1e-7), _Precision(1e-9, 1e-3, 6, 1e-5, 1e-4)
 
 
 class Solution(NamedTuple):
     """A cycle at the parameters `base + value * along`."""
 
     orbit: Orbit
-    value: Any
+    value: Scalar
     # Along the branch, in the packed orbit and the value; not of unit length.
-    tangent: Any
+    tangent: Packed
     shot: Shot
-    converged: Any
-    iterations: Any
+    converged: Flag
+    iterations: Count
 
 
-def packed(orbit: Orbit, value: Any, xp: Any = np) -> Any:
+def packed(orbit: Orbit, value: Scalar, xp: ArrayModule = np) -> Packed:
     return xp.append(shooting.pack(orbit, xp), value)
 
 
 def correct(
-    equations: Equations, like: Orbit, z: Any, normal: Any, base: Any, along: Any, *,
-    tolerance: float = TIGHT, iterations: int = 12, enough: float = 1e-4, xp: Any = np,
+    equations: Equations, like: Orbit, z: Packed, normal: Packed, base: Parameters,
+    along: Parameters, *, tolerance: float = TIGHT, iterations: int = 12, enough: float = 1e-4,
+    xp: ArrayModule = np,
 ) -> Solution:  # fmt: skip
     """The cycle in the plane through the guess `z` that is normal to `normal`."""
     reference, last = shooting.unpack(z, like, xp), list[Any]()
 
-    def system(y: Any) -> tuple[Any, Any]:
+    def system(y: Packed) -> tuple[Packed, Matrix]:
         orbit = shooting.unpack(y, reference, xp)
         shot = shooting.shot_of(equations, orbit, base + y[-1] * along, along[None], tolerance, xp)
         residual, jacobian = shooting.periodic_system(orbit, shot, reference, xp)
@@ -64,7 +98,7 @@ def correct(
         return Solution(shooting.unpack(y, reference, xp), y[-1], tangent, last[0], converged, used)
 
 
-def own_tests(found: Solution, xp: Any = np) -> Any:
+def own_tests(found: Solution, xp: ArrayModule = np) -> Float[Array, " tests"]:
     """Those of `KINDS`. Only their zeros matter, so large values are damped."""
     matrix = floquet.deflated(found.orbit, found.shot, xp)
     values, eye = xp.linalg.eigvals(matrix), xp.eye(len(matrix))
@@ -74,38 +108,42 @@ def own_tests(found: Solution, xp: Any = np) -> Any:
     return xp.append(tests, xp.log(found.orbit.period))
 
 
-def growth_rates(equations: Equations, found: Solution, p: Any, xp: Any = np) -> Any:
+def growth_rates(
+    equations: Equations, found: Solution, p: Parameters, xp: ArrayModule = np
+) -> Float[Array, " populations"]:
     """Of each absent population while rare; NaN for a member."""
     chart, orbit = Chart(equations), found.orbit
-    if chart.is_log.all() or (xp is np and orbit.core[~chart.is_log].all()):
+    if chart.is_log.all() or (xp is np and orbit.resident[~chart.is_log].all()):
         rates = (found.shot.ends - orbit.nodes)[chart.heads].sum(1) / orbit.period
     else:
         rates = xp.asarray(floquet.invasion_rates(equations, orbit, p))
-    return xp.where(orbit.core[chart.heads], np.nan, rates)
+    return xp.where(orbit.resident[chart.heads], np.nan, rates)
 
 
-def metric(orbit: Orbit, span: Any, usual: Any = None, xp: Any = np) -> Any:
-    """Weights for changes of the packed cycle: wide swings and rare members may move far."""
+def metric(
+    orbit: Orbit, span: float, usual: Coordinates | None = None, xp: ArrayModule = np
+) -> Packed:
+    """Weights for changes of the packed cycle: wide ranges and rare members may move far."""
     room = 0.6 + 0.12 * xp.ptp(orbit.nodes, axis=1)
     if usual is not None:
         room = room + 0.6 * xp.maximum(usual - orbit.nodes.max(1) - 3, 0)
-    nodes = xp.tile(xp.where(orbit.core, 1 / (room * np.sqrt(SEGMENTS)), 0.0), SEGMENTS)
+    nodes = xp.tile(xp.where(orbit.resident, 1 / (room * np.sqrt(SEGMENTS)), 0.0), SEGMENTS)
     return xp.concatenate([nodes, xp.array([2.0, 6 / span])])
 
 
 def locate(
-    equations: Equations, test: int, like: Orbit, z: Any, normal: Any, base: Any, along: Any,
-    xp: Any = np, rough: bool = False,
+    equations: Equations, test: int, like: Orbit, z: Packed, normal: Packed, base: Parameters,
+    along: Parameters, xp: ArrayModule = np, rough: bool = False,
 ) -> Solution:  # fmt: skip
     """The threshold near `z`, by secants along the branch.
 
     A `rough` one, for drawing, has about six digits.
     """
-    # A tiny cycle's multiplier is so near 1 that nothing rough can place it.
-    rough = rough and np.ptp(like.nodes[like.core], axis=1).max() > 0.1
-    tolerance, close, near = (1e-9, 1e-5, 1e-4) if rough else (TIGHT, 2e-9, 1e-7)
+    tolerance, first_step, steps, aim, enough = (
+        _ROUGH if rough and like.amplitude > _TINY else _EXACT
+    )
 
-    def at(z: Any) -> tuple[Solution, Any]:
+    def at(z: Packed) -> tuple[Solution, Scalar]:
         found = correct(
             equations, like, z, normal, base, along, tolerance=tolerance, iterations=8, xp=xp
         )
@@ -117,16 +155,18 @@ def locate(
             ]
         return found, own_tests(found, xp)[test]
 
-    def step(state: Any) -> Any:
+    def step(
+        state: tuple[Count, Solution, Scalar, Scalar],
+    ) -> tuple[Count, Solution, Scalar, Scalar]:
         count, found, before, move = state
         onward = packed(found.orbit, found.value, xp) + move * found.tangent
         found, value = at(onward)
         secant = xp.where(value == 0, 0.0, move * value / (before - value))
-        ahead = xp.where(count == 0, 1e-3 if rough else 1e-4, xp.clip(secant, -0.4, 0.4))
+        ahead = xp.where(count == 0, first_step, xp.clip(secant, -0.4, 0.4))
         return count + 1, found, value, xp.where(found.converged, ahead, np.nan)
 
-    def unfinished(state: Any) -> Any:
-        return (state[0] == 0) | ((xp.abs(state[3]) > close) & (state[0] < (6 if rough else 10)))
+    def unfinished(state: tuple[Count, Solution, Scalar, Scalar]) -> Flag:
+        return (state[0] == 0) | ((xp.abs(state[3]) > aim) & (state[0] < steps))
 
     size = like.nodes.shape
     nothing = Shot(
@@ -141,18 +181,18 @@ def locate(
     y = packed(found.orbit, found.value, xp) + move * found.tangent
     with np.errstate(all="ignore"):
         orbit = shooting.unpack(y, found.orbit, xp)
-    return found._replace(orbit=orbit, value=y[-1], converged=xp.abs(move) <= near)
+    return found._replace(orbit=orbit, value=y[-1], converged=xp.abs(move) <= enough)
 
 
-def multipliers(found: Solution, xp: Any = np) -> Any:
+def multipliers(found: Solution, xp: ArrayModule = np) -> Complex[Array, " dynamic"]:
     """Those within the community, without the trivial one."""
     return xp.linalg.eigvals(floquet.deflated(found.orbit, found.shot, xp)) + 0j
 
 
-def is_genuine(test: int, found: Solution, xp: Any = np, within: float = 1e-4) -> Any:
+def is_genuine(test: int, found: Solution, xp: ArrayModule = np, within: float = CRITICAL) -> Flag:
     """Whether a multiplier is where the test says, on an orbit that is no equilibrium."""
     values = multipliers(found, xp)
-    flat = xp.where(found.orbit.core, xp.ptp(found.orbit.nodes, axis=1), 0.0).max() < 1e-5
+    flat = xp.where(found.orbit.resident, xp.ptp(found.orbit.nodes, axis=1), 0.0).max() < _FLAT
     if test >= PERIOD:
         return ~flat
     off = (
@@ -160,5 +200,4 @@ def is_genuine(test: int, found: Solution, xp: Any = np, within: float = 1e-4) -
         if test == TORUS
         else xp.abs(values - (1, -1)[test])
     )
-    # Rounding in the largest multiplier blurs the others.
-    return ~flat & (off.min() < within) & (xp.abs(values).max() < 1e11)
+    return ~flat & (off.min() < within) & (xp.abs(values).max() < WILDEST)

@@ -1,23 +1,16 @@
 """Every branch of cycles along one parameter that a Hopf point or a run leads to."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
-from stagestruct.bifurcations.branch import Branch
-from stagestruct.bifurcations.cycles import branch_switching as cycle_starts
-from stagestruct.bifurcations.cycles.bifurcation import CycleThreshold, bracketed, cycle_threshold
+from stagestruct.arrays import DynamicMask, Flag
+from stagestruct.bifurcations.bifurcation import Bifurcation
+from stagestruct.bifurcations.cycles import branch_switching
+from stagestruct.bifurcations.cycles.bifurcation import CycleBifurcation, GlobalBifurcation
 from stagestruct.bifurcations.cycles.branch_switching import Start
-from stagestruct.bifurcations.cycles.branches import (
-    CycleBranching,
-    Ending,
-    Trail,
-    Vertex,
-    recent,
-    snaking,
-)
-from stagestruct.bifurcations.cycles.crises import Sighting, Tracker, as_fate
+from stagestruct.bifurcations.cycles.branches import CycleContinuation
+from stagestruct.bifurcations.cycles.crises import AttractorPoint, Tracker, as_limit_set
 from stagestruct.bifurcations.cycles.defining_systems import (
     DOUBLING,
     FOLD,
@@ -26,12 +19,13 @@ from stagestruct.bifurcations.cycles.defining_systems import (
     TORUS,
     Solution,
 )
-from stagestruct.bifurcations.equilibria.diagram import Atlas
+from stagestruct.bifurcations.cycles.endings import final_stretch, shilnikov_turns, vanished
+from stagestruct.bifurcations.cycles.vertices import CycleBranch, Ending, Vertex
+from stagestruct.bifurcations.equilibria.diagram import EquilibriumDiagram
 from stagestruct.bifurcations.gaps import Gap
-from stagestruct.bifurcations.threshold import Threshold
-from stagestruct.ecology.model import Model
-from stagestruct.states.attractors.irregular import observe
-from stagestruct.states.attractors.limit_sets import Fate, distinct_oscillations
+from stagestruct.ecology.system import System
+from stagestruct.states.attractors.limit_sets import Kind, distinct_oscillations
+from stagestruct.states.attractors.lyapunov import observe
 from stagestruct.states.attractors.settling import settle
 from stagestruct.states.attractors.starts import (
     made_feasible,
@@ -39,63 +33,85 @@ from stagestruct.states.attractors.starts import (
     starts_near,
     usual_biomass,
 )
-from stagestruct.states.cycles.cycle import Cycle, guess_through, solve_cycle
+from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit, guess_through, solve_cycle
 from stagestruct.states.cycles.shooting import Orbit, remeshed
-from stagestruct.states.equilibria.search import DOUBTS, Doubt
-from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.failure import DOUBTS, Doubt
+from stagestruct.states.log_coordinates import Chart, resident_community
 
+# Each further doubling lies about five times nearer the last, and its cycles are twice as long.
 _DOUBLINGS = 3
 _MOST_BRANCHES = 150
 # A cycle that doubles within this share of the range from its fold is too brief to matter.
 _SLIVER = 1e-4
+# Shares of the range, and relative changes of a cycle, within which things are one: two solves of
+# a threshold; two gaps; two solves of a cycle on different meshes; a branch's end and another's
+# start; and the same at a period doubling, which a branch overshoots.
+_SAME_THRESHOLD, _SAME_GAP, _SAME_CYCLE, _SAME_END, _SAME_DOUBLING = 1e-7, 1e-4, 3e-4, 1e-3, 2e-2
+# Periods that differ by less than these shares are one: on a branch or from a run; and that of a
+# cycle which was solved from half of a doubled one.
+_SAME_PERIOD, _HALVED_PERIOD = 0.02, 0.05
+# Where a branch stalls with a smaller test, it was about to fold.
+_NEAR_A_FOLD = 0.05
+# Shares of the range. A branch that still moved by the first may have several times as far to go
+# to its homoclinic point. Runs start the second inside it, so as not to fall off the cycle.
+_STILL_MOVING, _WELL_INSIDE = 1e-4, 1e-3
 _CORNER = "; it may fold where its orbit first touches a kink of the rates"
 _UNSOLVED = "runs reach a cycle that could not be solved, so its branch is missing"
+# For the runs at each stop: between those of a map and those of `attractors`.
 _STARTS, _PATIENCE = 48, 6000
 
 
-class CycleAtlas:
+class CycleDiagram:
     """With `only_stable`, a branch is left where it turns unstable."""
 
-    def __init__(self, atlas: Atlas, only_stable: bool = False) -> None:
-        self.atlas, self.model, self.name, self.line = atlas, atlas.model, atlas.name, atlas.line
-        self.only_stable, self.chart = only_stable, Chart(atlas.model._equations)
-        self.usual = self.chart.encode(100 * atlas.branching.floor)
-        self.branching = CycleBranching(self.model, self.line, self.usual, self._known)
-        self.span, self.tracker = self.branching.span, Tracker(atlas.search, self.line)
-        self.branches: list[Branch] = []
-        self.thresholds: list[Threshold] = []
+    def __init__(self, steady: EquilibriumDiagram, only_stable: bool = False) -> None:
+        self.steady, self.system, self.name, self.line = (
+            steady,
+            steady.system,
+            steady.name,
+            steady.line,
+        )
+        self.only_stable, self.chart = only_stable, Chart(steady.system.equations)
+        self.usual = self.chart.encode(steady.usual)
+        self.follower = CycleContinuation(self.system, self.line, self.usual, self._known)
+        self.span, self.tracker = self.follower.span, Tracker(steady.search, self.line)
+        # All that were tried, and those of them that have a step.
+        self.tried: list[CycleBranch] = []
+        self.branches: list[CycleBranch] = []
+        self.thresholds: list[Bifurcation] = []
         self.gaps: list[Gap] = []
-        self.trails: list[Trail] = []
         # The cycles met at stops, and the stable thresholds beyond which no cycle is followed.
         self.marks: list[tuple[float, Orbit]] = []
-        self.frontier: list[CycleThreshold] = []
+        self.frontier: list[CycleBifurcation] = []
         # The branch on which each refined threshold lies, by the threshold's id.
-        self.origins: dict[int, Trail] = {}
+        self.origins: dict[int, CycleBranch] = {}
 
-        hopfs = [t for t in atlas.thresholds if t.kind == "hopf" and (t.stable or not only_stable)]
-        self.waiting = deque(map(cycle_starts.from_hopf, hopfs))
-        self.sightings: deque[Sighting] = deque()
+        hopfs = [t for t in steady.thresholds if t.kind == "hopf" and (t.stable or not only_stable)]
+        self.waiting = deque(map(branch_switching.from_hopf, hopfs))
+        self.reached: deque[AttractorPoint] = deque()
         self._work()
-        self.sightings += self._simulated()
+        self.reached += self._simulated()
         unfollowed = []
-        while self.sightings:
-            seen = self.sightings.popleft()
-            if seen.fate.fate[0] == Fate.IRREGULAR or not self._adopt(seen):
+        while self.reached:
+            seen = self.reached.popleft()
+            if seen.limit_set.kind[0] == Kind.IRREGULAR or not self._adopt(seen):
                 unfollowed.append(seen)
         self._find_crises(unfollowed)
         for seen in unfollowed:
-            if seen.fate.fate[0] == Fate.CYCLE and not self._is_followed(seen):
-                community = self._community(seen.fate.core[:, 0])
+            if seen.limit_set.kind[0] == Kind.CYCLE and not self._is_followed(seen):
+                community = self._community(seen.limit_set.resident[:, 0])
                 self.gaps.append(Gap({self.name: seen.value}, community, _UNSOLVED))
 
-    def _at(self, value: float) -> Model:
-        return self.model._with(self.line.base + value * self.line.along)
+    def _at(self, value: float) -> System:
+        return self.system.at(self.line.at(value))
 
     def _known(self, found: Solution) -> bool:
         return self._marked(found.value, found.orbit)
 
     def _marked(self, value: float, orbit: Orbit) -> bool:
-        known = any(at == value and _resembles(orbit, other, 3e-4) for at, other in self.marks)
+        known = any(
+            at == value and _resembles(orbit, other, _SAME_CYCLE) for at, other in self.marks
+        )
         if not known:
             self.marks.append((value, orbit))
         return known
@@ -103,7 +119,7 @@ class CycleAtlas:
     def _work(self) -> None:
         while self.waiting:
             start = self.waiting.popleft()
-            if len(self.trails) >= _MOST_BRANCHES:
+            if len(self.tried) >= _MOST_BRANCHES:
                 self._gap(
                     start.value,
                     start.orbit,
@@ -111,103 +127,119 @@ class CycleAtlas:
                 )
                 self.waiting.clear()
             elif start.direction[-1] or not any(
-                self._ends_at(trail, start) for trail in self.trails
+                self._ends_at(branch, start) for branch in self.tried
             ):
-                self._record(self.branching.follow(start, self.only_stable))
+                self._record(self.follower.follow(start, self.only_stable))
 
-    def _ends_at(self, trail: Trail, start: Start) -> bool:
+    def _ends_at(self, branch: CycleBranch, start: Start) -> bool:
         """Whether a branch has already arrived where this one would leave."""
-        if trail.ending not in (Ending.HOPF, Ending.HALVED, Ending.VANISHED):
+        if branch.ending not in (Ending.HOPF, Ending.HALVED, Ending.VANISHED):
             return False
-        last = trail.vertices[-1].found
-        close = 2e-2 if trail.ending == Ending.HALVED else 1e-3
+        last = branch.vertices[-1].found
+        close = _SAME_DOUBLING if branch.ending == Ending.HALVED else _SAME_END
         return abs(last.value - start.value) < close * self.span and _resembles(
             last.orbit, start.orbit, close
         )
 
-    def _record(self, trail: Trail) -> None:
-        self.trails.append(trail)
-        last = trail.vertices[-1].found if trail.vertices else trail.start
-        if isinstance(trail.ending.value, str):
-            turns = trail.vertices[1:] and abs(trail.vertices[-1].tests[FOLD]) < 0.05
-            hint = _CORNER if turns and trail.ending == Ending.STALLED else ""
-            self._gap(last.value, last.orbit, trail.ending.value + hint)
-        for value in trail.missed:
+    def _record(self, branch: CycleBranch) -> None:
+        self.tried.append(branch)
+        last = branch.vertices[-1].found if branch.vertices else branch.start
+        if isinstance(branch.ending.value, str):
+            turns = branch.vertices[1:] and abs(branch.vertices[-1].tests[FOLD]) < _NEAR_A_FOLD
+            hint = _CORNER if turns and branch.ending == Ending.STALLED else ""
+            self._gap(last.value, last.orbit, branch.ending.value + hint)
+        for value in branch.missed:
             self._gap(
                 value, last.orbit, "a cycle's stability changes, but no threshold could be solved"
             )
-        if len(trail.vertices) < 2:
+        if len(branch.vertices) < 2:
             return
-        self.branches.append(branch := self._branch(trail.vertices))
-        for vertex in trail.vertices:
+        self.branches.append(branch)
+        for vertex in branch.vertices:
             if vertex.test is not None:
-                self._threshold(vertex, trail)
-        if trail.ending in (Ending.HOMOCLINIC, Ending.LINGERS):
-            self._homoclinic(trail, branch._biomass[1, -1, : len(self.model.variables)])
-        elif trail.ending == Ending.HALVED:
-            self._halve(trail.vertices[-1].found)
-        elif trail.ending == Ending.VANISHED:
-            rest = cycle_starts.without(self.chart, last.orbit, self.branching.vanished(last.orbit))
-            invasions = [t for t in self.thresholds if isinstance(t, CycleThreshold) and t.invader]
+                self._threshold(vertex, branch)
+        if branch.ending in (Ending.HOMOCLINIC, Ending.LINGERS):
+            self._homoclinic(branch)
+        elif branch.ending == Ending.HALVED:
+            self._halve(branch.vertices[-1].found)
+        elif branch.ending == Ending.VANISHED:
+            gone = vanished(last.orbit, self.follower.usual)
+            rest = branch_switching.without(self.chart, last.orbit, gone)
+            invasions = [
+                t for t in self.thresholds if isinstance(t, CycleBifurcation) and t.invader
+            ]
             if not any(
-                abs(t.value - last.value) < 1e-3 * self.span and _resembles(t._orbit, rest, 1e-3)
+                abs(t.value - last.value) < _SAME_END * self.span
+                and _resembles(t.orbit, rest, _SAME_END)
                 for t in invasions
             ):
                 # From both sides, so that one of the two passes the invasion.
-                shifted = np.clip(last.value + 1e-4 * self.span, *self.line.stops[[0, -1]])
-                self.waiting.extendleft(cycle_starts.from_cycle(rest, shifted, s) for s in (1, -1))
+                shifted = np.clip(last.value + 1e-4 * self.span, *self.line.bounds)
+                self.waiting.extendleft(
+                    branch_switching.from_cycle(rest, shifted, s) for s in (1, -1)
+                )
 
     def _halve(self, last: Solution) -> None:
         """Follow the cycle that a branch has doubled from, unless its doubling is known."""
-        model, half = self._at(last.value), last.orbit.period / 2
+        system, half = self._at(last.value), last.orbit.period / 2
         if any(
-            t.kind == "period_doubling"
-            and abs(t.value - last.value) < 2e-2 * self.span
-            and abs(t.period / half - 1) < 2e-2
+            isinstance(t, CycleBifurcation)
+            and t.test == DOUBLING
+            and abs(t.value - last.value) < _SAME_DOUBLING * self.span
+            and abs(t.period / half - 1) < _SAME_DOUBLING
             for t in self.thresholds
         ):
             return
-        found = solve_cycle(model, remeshed(model._equations, last.orbit, model._vector, 1 / 2))
-        if found._status or abs(found.period / half - 1) > 0.05:
+        found = solve_cycle(system, remeshed(system.equations, last.orbit, system.p, 1 / 2))
+        if found.code or abs(found.orbit.period / half - 1) > _HALVED_PERIOD:
             self._gap(last.value, last.orbit, Ending.STALLED.value)
         else:
-            starts = (cycle_starts.from_cycle(found._orbit, last.value, s) for s in (1, -1))
+            starts = (branch_switching.from_cycle(found.orbit, last.value, s) for s in (1, -1))
             self.waiting.extendleft(starts)
 
-    def _homoclinic(self, trail: Trail, x: np.ndarray) -> None:
-        last = trail.vertices[-1].found
-        lingers = trail.ending == Ending.LINGERS
-        late = trail.vertices[-10:] if lingers else recent(trail)
+    def _homoclinic(self, branch: CycleBranch) -> None:
+        last, profile = branch.vertices[-1].found, branch.vertices[-1].profile
+        assert profile is not None
+        x = profile.mean[: len(self.system.variables)]
+        lingers = branch.ending == Ending.LINGERS
+        late = final_stretch(branch)
         drift = np.ptp([v.found.value for v in late])
-        # What is left of the way is at most a few times what the last stretch covered.
-        reach = 6 * drift if drift > 1e-4 * self.span else drift + 1e-9 * self.span
-        bracket = snaking(trail, self.span) or last.value + np.array([-reach, reach])
-        # Runs from a cycle further in are less apt to fall off it.
-        stable = [v.found for v in trail.vertices if v.stable] or [last]
-        far = [f for f in stable if abs(f.value - last.value) > 1e-3 * self.span]
+        reach = 6 * drift if drift > _STILL_MOVING * self.span else drift + 1e-9 * self.span
+        bracket = shilnikov_turns(branch, self.span) or last.value + np.array([-reach, reach])
+        stable = [v.found for v in branch.vertices if v.stable] or [last]
+        far = [f for f in stable if abs(f.value - last.value) > _WELL_INSIDE * self.span]
         inner = far[-1] if far else stable[0]
         sign = 1 if last.value > inner.value else -1
         if lingers:
-            beyond = np.clip(last.value + sign * 3e-4 * self.span, *self.line.stops[[0, -1]])
-            fate = as_fate(self.chart, last.orbit)
-            if seen := self.tracker.sightings(beyond[None], fate, in_turn=False)[0]:
+            beyond = np.clip(last.value + sign * 3e-4 * self.span, *self.line.bounds)
+            limit_set = as_limit_set(self.chart, last.orbit)
+            if seen := self.tracker.persisting(beyond[None], limit_set, in_turn=False)[0]:
                 self._gap(last.value, last.orbit, Ending.STALLED.value)
-                self.sightings.append(seen)
+                self.reached.append(seen)
                 return
-        witness = Sighting(inner.value, as_fate(self.chart, inner.orbit)), sign
-        meets = any(v.stable for v in late) and not snaking(trail, self.span)
+        last_seen = AttractorPoint(inner.value, as_limit_set(self.chart, inner.orbit)), sign
+        meets = any(v.stable for v in late) and not shilnikov_turns(branch, self.span)
         self._add(
-            bracketed(
-                self.model, self.name, "homoclinic", bracket, x, last.orbit.core, meets, witness
+            GlobalBifurcation.between(
+                self.system,
+                self.name,
+                "homoclinic",
+                bracket,
+                x,
+                last.orbit.resident,
+                meets,
+                last_seen,
             )
         )
 
-    def _threshold(self, vertex: Vertex, trail: Trail) -> None:
+    def _threshold(self, vertex: Vertex, branch: CycleBranch) -> None:
         assert vertex.test is not None and vertex.normal is not None
-        found = cycle_threshold(self.model, self.name, vertex.test, vertex.found, vertex.normal)
-        new, doublings = self._add(found), trail.start.doublings
+        found = CycleBifurcation.of(
+            self.system, self.name, vertex.test, vertex.found, vertex.normal
+        )
+        new, doublings = self._add(found), branch.start.doublings
         if new:
-            self.origins[id(found)] = trail
+            self.origins[id(found)] = branch
         if not new or (self.only_stable and not vertex.stable):
             return
         # Near a homoclinic orbit these come without end, each with a cascade of its own.
@@ -216,23 +248,23 @@ class CycleAtlas:
             or any(
                 v.test == FOLD
                 and abs(v.found.value - found.value) < _SLIVER * self.span
-                and abs(v.tests[PERIOD] - vertex.tests[PERIOD]) < 0.02
-                for v in trail.vertices
+                and abs(v.tests[PERIOD] - vertex.tests[PERIOD]) < _SAME_PERIOD
+                for v in branch.vertices
             )
         ):
             return
         if vertex.test == DOUBLING and doublings < (1 if self.only_stable else _DOUBLINGS):
-            self.waiting.append(cycle_starts.from_doubling(found, doublings))
+            self.waiting.append(branch_switching.from_doubling(found, doublings))
         elif vertex.test >= INVASION:
-            self.waiting.append(cycle_starts.from_invasion(found, self.usual, doublings))
+            self.waiting.append(branch_switching.from_invasion(found, self.usual, doublings))
         if vertex.stable:
             self.frontier.append(found)
 
-    def _add(self, found: Threshold) -> bool:
-        def same(other: Threshold) -> Any:
+    def _add(self, found: Bifurcation) -> bool:
+        def same(other: Bifurcation) -> Flag:
             if other.description != found.description:
                 return False
-            reach = 1e-7 * self.span + (np.ptp(found.bracket) if found.bracket else 0)
+            reach = _SAME_THRESHOLD * self.span + (np.ptp(found.bracket) if found.bracket else 0)
             return abs(other.value - found.value) <= reach and np.isclose(
                 other.period or 0, found.period or 0, rtol=1e-4
             )
@@ -242,28 +274,10 @@ class CycleAtlas:
             self.thresholds.append(found)
         return new
 
-    def _branch(self, vertices: list[Vertex]) -> Branch:
-        model, found = self.model, [v.found for v in vertices]
-        biomass = np.array(
-            [[getattr(v.summary, k) for v in vertices] for k in ("minimum", "mean", "maximum")]
-        )
-        values, periods = np.transpose([(f.value, f.orbit.period) for f in found])
-        stable = np.array([v.stable for v in vertices])
-        return Branch(
-            model,
-            self.name,
-            "cycle",
-            self._community(found[0].orbit.core),
-            values,
-            stable,
-            periods,
-            biomass,
-        )
-
-    def _simulated(self) -> list[Sighting]:
+    def _simulated(self) -> list[AttractorPoint]:
         """The oscillations that runs reach at the stops."""
-        stops, search, roots = self.line.stops, self.atlas.search, self.atlas.roots
-        p = self.line.base[:, None] + self.line.along[:, None] * stops
+        stops, search, roots = self.line.stops, self.steady.search, self.steady.roots
+        p = self.line.at_each(stops)
         scale = usual_biomass(roots, len(stops), search.scale)
         runs = (
             starts_near(roots, scale, invadable=True),
@@ -271,7 +285,7 @@ class CycleAtlas:
         )
         point, x = map(np.hstack, zip(*runs, strict=True))
         x, feasible = made_feasible(search.equations, x, p[:, point])
-        fates = settle(
+        limit_sets = settle(
             self.chart,
             p,
             scale,
@@ -284,126 +298,124 @@ class CycleAtlas:
         bound = np.isin(stops, stops[[0, -1]])
         # Apart, so that a failure at a bound hides none inside. A bound of 0 is often singular.
         for places in (~bound, bound & (stops != 0)):
-            failed = fates[(fates.fate == Fate.UNRESOLVED) & places[fates.point]]
+            failed = limit_sets[(limit_sets.kind == Kind.UNRESOLVED) & places[limit_sets.point]]
             for doubt, row in zip(*np.unique(failed.detail, return_index=True), strict=True):
                 self._gap(stops[failed.point[row]], None, DOUBTS[Doubt(doubt)])
-        rows = distinct_oscillations(fates)
+        rows = distinct_oscillations(limit_sets)
         # Short cycles first: the longer ones may be their doublings.
-        rows = rows[np.argsort(fates.period[rows], kind="stable")]
-        return [Sighting(float(stops[fates.point[row]]), fates[row[None]]) for row in rows]
+        rows = rows[np.argsort(limit_sets.period[rows], kind="stable")]
+        return [
+            AttractorPoint(float(stops[limit_sets.point[row]]), limit_sets[row[None]])
+            for row in rows
+        ]
 
-    def _solved(self, seen: Sighting) -> Cycle:
-        model, fate = self._at(seen.value), seen.fate
-        guess = guess_through(model, fate.u[:, 0], fate.period[0], fate.core[:, 0])
-        return solve_cycle(model, guess)
+    def _solved(self, seen: AttractorPoint) -> PeriodicOrbit:
+        system, limit_set = self._at(seen.value), seen.limit_set
+        guess = guess_through(
+            system, limit_set.u[:, 0], limit_set.period[0], limit_set.resident[:, 0]
+        )
+        return solve_cycle(system, guess)
 
-    def _adopt(self, seen: Sighting) -> bool:
+    def _adopt(self, seen: AttractorPoint) -> bool:
         """Follow a cycle that a run found, unless it is known. False if it cannot be solved."""
         found = self._solved(seen)
-        if not found._status and not self._marked(seen.value, found._orbit):
+        if not found.code and not self._marked(seen.value, found.orbit):
             self.waiting.extend(
-                cycle_starts.from_cycle(found._orbit, seen.value, s) for s in (1, -1)
+                branch_switching.from_cycle(found.orbit, seen.value, s) for s in (1, -1)
             )
             self._work()
-        return not found._status
+        return not found.code
 
-    def _is_followed(self, seen: Sighting) -> bool:
+    def _is_followed(self, seen: AttractorPoint) -> bool:
         """Whether an attractor is a stable cycle on a known branch."""
-        if seen.fate.fate[0] != Fate.CYCLE:
+        if seen.limit_set.kind[0] != Kind.CYCLE:
             return False
-        community = self._community(seen.fate.core[:, 0])
-        for branch in self.branches:
-            offset = branch.values - seen.value
-            for k in np.flatnonzero(
-                (offset[:-1] * offset[1:] <= 0) & branch.stable[:-1] & branch.stable[1:]
-            ):
-                assert branch.period is not None
-                turns = seen.fate.period[0] / branch.period[k : k + 2]
-                whole = max(1, round(turns.mean()))
-                if (
-                    branch.community == community
-                    and turns.min() - 0.02 < whole < turns.max() + 0.02
-                ):
+        for branch in self._branches_of(self._community(seen.limit_set.resident[:, 0])):
+            for k in branch.stable_steps_over(seen.value):
+                # A run may have been closed after several periods.
+                ratios = seen.limit_set.period[0] / branch.periods[k : k + 2]
+                whole = max(1, round(ratios.mean()))
+                if ratios.min() - _SAME_PERIOD < whole < ratios.max() + _SAME_PERIOD:
                     return True
         return False
 
-    def _find_crises(self, unfollowed: list[Sighting]) -> None:
+    def _branches_of(self, community: tuple[str, ...]) -> list[CycleBranch]:
+        return [b for b in self.branches if self._community(b.start.orbit.resident) == community]
+
+    def _find_crises(self, unfollowed: list[AttractorPoint]) -> None:
         tracker = self.tracker
         starts = [(seen, sign) for seen in unfollowed for sign in (1, -1)]
         for found in self.frontier:
-            if found._test in (DOUBLING, TORUS):
-                seen = Sighting(found.value, as_fate(self.chart, found._orbit))
+            if found.test in (DOUBLING, TORUS):
+                seen = AttractorPoint(found.value, as_limit_set(self.chart, found.orbit))
                 starts += [(seen, sign) for sign in (1, -1) if self._is_bare(found, sign)]
         covered: list[tuple[int, int, float, float]] = []
         for seen, sign in starts:
-            key = int(seen.fate.community[0]), sign
+            key = int(seen.limit_set.community[0]), sign
             if any(c[:2] == key and c[2] <= seen.value <= c[3] for c in covered):
                 continue
             last, lost = tracker.track(seen, sign, self._is_followed)
             covered.append((*key, *sorted((seen.value, last.value))))  # type: ignore[arg-type]
-            # If nothing was sighted beyond the start, the threshold itself ended the attractor.
+            # If nothing was seen beyond the start, the threshold itself ended the attractor.
             if lost is not None and last is not seen and not self._folds(last, lost):
                 self._note_crisis(seen, last, tracker.bracket(last, lost), sign)
 
-    def _folds(self, last: Sighting, lost: float) -> bool:
+    def _folds(self, last: AttractorPoint, lost: float) -> bool:
         """Whether what was tracked had become a cycle, which folds. That is then followed."""
-        if last.fate.fate[0] != Fate.CYCLE or (found := self._solved(last))._status:
+        if last.limit_set.kind[0] != Kind.CYCLE or (found := self._solved(last)).code:
             return False
         reach = 5 * abs(lost - last.value)
-        stops = np.clip(last.value + np.array([-reach, reach]), *self.line.stops[[0, -1]])
+        stops = np.clip(last.value + np.array([-reach, reach]), *self.line.bounds)
         near = self.line._replace(stops=stops)
-        start = cycle_starts.from_cycle(found._orbit, last.value, 1 if lost > last.value else -1)
-        branching = CycleBranching(self.model, near, self.usual, lambda _: False, self.span)
-        tests = [v.test for v in branching.follow(start, True).vertices if v.test is not None]
+        start = branch_switching.from_cycle(found.orbit, last.value, 1 if lost > last.value else -1)
+        follower = CycleContinuation(self.system, near, self.usual, lambda _: False, self.span)
+        tests = [v.test for v in follower.follow(start, True).vertices if v.test is not None]
         return tests[:1] == [FOLD] and self._adopt(last)
 
     def _note_crisis(
-        self, first: Sighting, last: Sighting, bracket: tuple[float, float], sign: int
+        self, first: AttractorPoint, last: AttractorPoint, bracket: tuple[float, float], sign: int
     ) -> None:
-        end, core = observe(self._at(last.value), last.fate), last.fate.core[:, 0]
+        end, resident = observe(self._at(last.value), last.limit_set), last.limit_set.resident[:, 0]
         # Chaos may end within a periodic window. What never was chaotic may be a slow transient.
         if (
             end.chaotic
             or any(first.value == t.value for t in self.frontier)
-            or observe(self._at(first.value), first.fate).chaotic
+            or observe(self._at(first.value), first.limit_set).chaotic
         ):
-            x = end.attractor._summary[1, : len(self.model.variables)]
+            x = end.attractor.mean[: len(self.system.variables)]
             self._add(
-                bracketed(self.model, self.name, "crisis", bracket, x, core, True, (last, sign))
+                GlobalBifurcation.between(
+                    self.system, self.name, "crisis", bracket, x, resident, True, (last, sign)
+                )
             )
         else:
             reason = "a torus, or a very slow transient, is no longer found"
-            self.gaps.append(Gap({self.name: last.value}, end.attractor.community, reason))
+            self.gaps.append(Gap({self.name: last.value}, self._community(resident), reason))
 
-    def _is_bare(self, found: CycleThreshold, sign: int) -> bool:
+    def _is_bare(self, found: CycleBifurcation, sign: int) -> bool:
         """Whether no stable cycle of the community is known just to one side of a threshold."""
         value = found.value + sign * 1e-6 * self.span
-        for branch in self.branches:
-            offset, lasting = branch.values - value, branch.stable[:-1] & branch.stable[1:]
-            if (
-                branch.community == found.community
-                and (lasting & (offset[:-1] * offset[1:] <= 0)).any()
-            ):
-                assert branch.period is not None
-                turns = branch.period[np.abs(offset).argmin()] / found.period
-                if min(abs(turns - 1), abs(turns - 2)) < 0.02:
+        for branch in self._branches_of(found.community):
+            if len(branch.stable_steps_over(value)):
+                ratio = branch.periods[np.abs(branch.values - value).argmin()] / found.period
+                if min(abs(ratio - 1), abs(ratio - 2)) < _SAME_PERIOD:
                     return False
         # A doubled branch begins a little way off.
         return not any(
             t.start.value == found.value and t.vertices[1:] and t.vertices[1].stable
-            for t in self.trails
+            for t in self.tried
         )
 
-    def _community(self, core: np.ndarray) -> tuple[str, ...]:
-        return self.model._community(core[self.chart.heads])
+    def _community(self, resident: DynamicMask) -> tuple[str, ...]:
+        return resident_community(self.system, resident)
 
     def _gap(self, value: float, orbit: Orbit | None, reason: str) -> None:
-        gap = Gap({self.name: float(value)}, orbit and self._community(orbit.core), reason)
+        gap = Gap({self.name: float(value)}, orbit and self._community(orbit.resident), reason)
         # The branches on both sides of a bad place stop at it.
         if not any(
             other.community == gap.community
             and (orbit or other.reason == reason)
-            and abs(other.place[self.name] - value) < 1e-4 * self.span
+            and abs(other.place[self.name] - value) < _SAME_GAP * self.span
             for other in self.gaps
         ):
             self.gaps.append(gap)
@@ -411,9 +423,9 @@ class CycleAtlas:
 
 def _resembles(a: Orbit, b: Orbit, within: float) -> bool:
     """Whether two orbits agree in period, and in their means as far as the nodes can tell."""
-    if (a.core != b.core).any() or abs(a.period / b.period - 1) > within:
+    if (a.resident != b.resident).any() or abs(a.period / b.period - 1) > within:
         return False
     means = [(o.nodes + np.roll(o.nodes, -1, 1)) @ o.mesh / 2 for o in (a, b)]
     room = 0.1 * np.maximum(np.ptp(a.nodes, axis=1), np.ptp(b.nodes, axis=1)) + 10 * within
-    rare = np.minimum(*means) < np.where(a.core, means[0], -np.inf).max() - 10
-    return bool((rare | (np.abs(means[0] - means[1]) <= room))[a.core].all())
+    rare = np.minimum(*means) < np.where(a.resident, means[0], -np.inf).max() - 10
+    return bool((rare | (np.abs(means[0] - means[1]) <= room))[a.resident].all())

@@ -1,13 +1,13 @@
 """Following a threshold of cycles through a plane."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from stagestruct.bifurcations.cycles import defining_systems as cycle_system
+from stagestruct.arrays import Array, Coordinates
+from stagestruct.bifurcations.cycles import defining_systems
 from stagestruct.bifurcations.cycles.branch_switching import VANISHED, remeshed
-from stagestruct.bifurcations.cycles.branches import swing
 from stagestruct.bifurcations.cycles.defining_systems import (
     FOLD,
     INVASION,
@@ -16,11 +16,10 @@ from stagestruct.bifurcations.cycles.defining_systems import (
     Solution,
     packed,
 )
-from stagestruct.bifurcations.equilibria.branches import Line
-from stagestruct.ecology.model import Model
+from stagestruct.bifurcations.cycles.square import ROUNDING, Place, Square, is_outside, stride
 from stagestruct.states.cycles import shooting
 from stagestruct.states.cycles.profile import profile
-from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.cycles.shooting import Packed
 
 # Steps along a curve, in a plane scaled to the unit square.
 _LONGEST_STEP, _SHORTEST_STEP = 0.03, 1e-4
@@ -28,11 +27,25 @@ _LONGEST_STEP, _SHORTEST_STEP = 0.03, 1e-4
 _MOST_STEPS, _MOST_FAILURES = 150, 8
 # A curve is left after so many vertices that no stable state meets.
 _HIDDEN = 3
+# A rough solve leaves the critical multiplier this near its place.
+_ROUGHLY_CRITICAL = 2e-2
+# A step that the corrector moves by less than this share of its length is followed by a longer one.
+_STRAIGHT = 0.1
+# A curve ends on a Hopf curve as its amplitude falls to the first number. That it stalls is to be
+# expected from the second on.
+_AT_A_HOPF_CURVE, _NEAR_A_HOPF_CURVE = 0.01, 0.05
+# It ends on a homoclinic curve once its period has grown by this factor.
+_LENGTHENED = 20
+# It has closed if, after so many vertices, it comes within this share of a step of its start.
+_LEAST_LOOP, _CLOSED = 12, 0.6
+# A cusp is passed from vertices at least this far before it, if the cycle then changes by the
+# expected amount within these factors.
+_BEFORE_A_CUSP, _AS_EXPECTED = 1e-3, (0.3, 3)
 
 
 class Point(NamedTuple):
-    place: np.ndarray
-    x: np.ndarray
+    place: Place
+    x: Float[Array, " names"]
     stable: bool
     orbit: shooting.Orbit
 
@@ -42,9 +55,9 @@ class CycleSeed(NamedTuple):
 
     test: int
     orbit: shooting.Orbit
-    normal: np.ndarray
-    place: np.ndarray
-    across: np.ndarray
+    normal: Packed
+    place: Place
+    across: Place
 
 
 class Half(NamedTuple):
@@ -53,65 +66,32 @@ class Half(NamedTuple):
     stalled: bool
 
 
-class Square:
-    """The plane, scaled so that both parameters run from 0 to 1."""
-
-    def __init__(self, model: Model, ranges: Mapping[str, tuple[float, float]]) -> None:
-        self.model, self.names, self.chart = model, list(ranges), Chart(model._equations)
-        self.low, high = np.transpose(list(ranges.values()))
-        self.span = high - self.low
-        self.axes = np.array([[1.0 * (p == name) for p in model.params] for name in self.names])
-
-    def parameters(self, place: np.ndarray) -> np.ndarray:
-        return (
-            self.model._vector * (1 - self.axes.sum(0)) + (self.low + place * self.span) @ self.axes
-        )
-
-    def place(self, model: Model) -> np.ndarray:
-        return (self.axes @ model._vector - self.low) / self.span
-
-    def line(self, place: np.ndarray, across: np.ndarray) -> Line:
-        """The line through a place, as far as the square reaches, in distances from the place."""
-        low, high = -_room(place, -across).min(), _room(place, across).min()
-        return Line(self.parameters(place), (across * self.span) @ self.axes, np.array([low, high]))
-
-
-def _room(place: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(heading == 0, np.inf, ((heading > 0) - place) / heading)
-
-
-def stride(place: np.ndarray, heading: np.ndarray, h: float) -> tuple[float, np.ndarray]:
-    """The length of a step that stays in the square, and the direction across it, to its left."""
-    room, across = _room(place, heading), np.array([-heading[1], heading[0]])
-    # One that ends on a side is corrected along that side.
-    return (h, across) if h < room.min() else (room.min(), np.sign(across) * (room != room.min()))
-
-
 class _CycleCurve:
     """A threshold of cycles, solved on a line across the curve at each step along it."""
 
-    def __init__(self, square: Square, test: int, usual: np.ndarray) -> None:
-        self.square, self.test, self.equations = square, test, square.model._equations
+    def __init__(self, square: Square, test: int, usual: Coordinates) -> None:
+        self.square, self.test, self.equations = square, test, square.system.equations
         self.usual = usual
 
     def solved(
-        self, orbit: shooting.Orbit, normal: np.ndarray, place: np.ndarray, across: np.ndarray
+        self, orbit: shooting.Orbit, normal: Packed, place: Place, across: Place
     ) -> tuple[Solution, Point] | None:
         square = self.square
         base, along = square.parameters(place), (across * square.span) @ square.axes
-        found = cycle_system.locate(
+        found = defining_systems.locate(
             self.equations, self.test, orbit, packed(orbit, 0.0), normal, base, along, rough=True
         )
-        if not found.converged or not cycle_system.is_genuine(self.test, found, within=2e-2):
+        if not found.converged or not defining_systems.is_genuine(
+            self.test, found, within=_ROUGHLY_CRITICAL
+        ):
             return None
         p = base + found.value * along
-        rates = cycle_system.growth_rates(self.equations, found, p)
+        rates = defining_systems.growth_rates(self.equations, found, p)
         if self.test >= INVASION:
             rates[self.test - INVASION] = np.nan
         critical = (self.test < PERIOD) + (self.test == TORUS)
-        outside = (np.abs(cycle_system.multipliers(found)) > 1 - 2e-2).sum()
-        summary = profile(self.equations, found.orbit, p, square.model._totals)
+        outside = (np.abs(defining_systems.multipliers(found)) > 1 - _ROUGHLY_CRITICAL).sum()
+        summary = profile(self.equations, found.orbit, p, square.system.totals)
         if summary.repeats > 1:
             return None
         stable = bool(outside <= critical and not (rates > 0).any())
@@ -119,7 +99,7 @@ class _CycleCurve:
             place + found.value * across, np.asarray(summary.mean), stable, found.orbit
         )
 
-    def onward(self, first: Solution, start: Point, heading: np.ndarray) -> Half:
+    def onward(self, first: Solution, start: Point, heading: Place) -> Half:
         found, vertices, h = first, [start], _LONGEST_STEP / 16
         trend = 0 * packed(first.orbit, 0.0)
         across_before, distance, failures = np.array([-heading[1], heading[0]]), np.inf, 0.0
@@ -128,30 +108,30 @@ class _CycleCurve:
         for _ in range(_MOST_STEPS):
             here = vertices[-1]
             length, across = stride(here.place, heading, h)
-            if length < 1e-9 or self._ends(found, vertices):
+            if length < ROUNDING or self._ends(found, vertices):
                 return Half(vertices, False)
             guess = shooting.unpack(packed(found.orbit, 0.0) + length * trend, found.orbit)
-            w = cycle_system.metric(found.orbit, 1.0)
+            w = defining_systems.metric(found.orbit, 1.0)
             direction = found.tangent * np.r_[np.ones(len(w) - 1), across @ across_before]
             normal = direction * w * w / np.linalg.norm(direction * w)
             step = self.solved(guess, normal, here.place + length * heading, across)
             # The heading is that of the last chord, and at first only a guess.
             slack = 30 if len(vertices) == 1 else min(0.3 + 0.1 * distance / length, 3)
-            if step is None or abs(step[0].value) > slack * length + 1e-7:
+            if step is None or abs(step[0].value) > slack * length + 100 * ROUNDING:
                 h, failures = 0.4 * length, failures + 1
                 if h >= _SHORTEST_STEP and failures <= _MOST_FAILURES:
                     continue
                 step = self._past_cusp(past, across) if self.test == FOLD else None
                 if step is None:
-                    return Half(vertices, swing(found.orbit) > 0.05)
+                    return Half(vertices, found.orbit.amplitude > _NEAR_A_HOPF_CURVE)
                 past, failures = [], 0.0
             new, vertex = step
-            if ((vertex.place < -1e-9) | (vertex.place > 1 + 1e-9)).any():
+            if is_outside(vertex.place, ROUNDING):
                 return Half(vertices, False)
             chord = vertex.place - here.place
             distance = float(np.linalg.norm(chord))
             trend = (packed(new.orbit, 0.0) - packed(found.orbit, 0.0)) / distance
-            h = min(distance * (1.7 if abs(new.value) < 0.1 * length else 1.0), _LONGEST_STEP)
+            h = min(distance * (1.7 if abs(new.value) < _STRAIGHT * length else 1.0), _LONGEST_STEP)
             found, heading, across_before = new, chord / distance, across
             vertices.append(vertex)
             past.append(step)
@@ -167,12 +147,16 @@ class _CycleCurve:
         return Half(vertices, True)
 
     def _past_cusp(
-        self, past: list[tuple[Solution, Point]], across: np.ndarray
+        self, past: list[tuple[Solution, Point]], across: Place
     ) -> tuple[Solution, Point] | None:
         """At a cusp a curve of folds turns back, while its cycles go on changing as they did."""
         found, end = past[-1]
-        z, w = packed(found.orbit, 0.0), cycle_system.metric(found.orbit, 1.0)
-        earlier = [pair for pair in past[::-1] if np.linalg.norm(pair[1].place - end.place) > 1e-3]
+        z, w = packed(found.orbit, 0.0), defining_systems.metric(found.orbit, 1.0)
+        earlier = [
+            pair
+            for pair in past[::-1]
+            if np.linalg.norm(pair[1].place - end.place) > _BEFORE_A_CUSP
+        ]
         for before, point in earlier[:3]:
             change = z - packed(before.orbit, 0.0)
             normal = change * w * w / np.linalg.norm(change * w)
@@ -181,27 +165,27 @@ class _CycleCurve:
             )
             if step and abs(step[0].value) < np.linalg.norm(point.place - end.place):
                 moved = normal @ (packed(step[0].orbit, 0.0) - z) / (normal @ change)
-                if 0.3 < moved < 3:
+                if _AS_EXPECTED[0] < moved < _AS_EXPECTED[1]:
                     return step
         return None
 
     def _ends(self, found: Solution, vertices: list[Point]) -> bool:
         orbit, heads = found.orbit, self.square.chart.heads
-        closed = len(vertices) > 12 and np.linalg.norm(
+        closed = len(vertices) > _LEAST_LOOP and np.linalg.norm(
             vertices[-1].place - vertices[0].place
-        ) < 0.6 * np.linalg.norm(vertices[-1].place - vertices[-2].place)
+        ) < _CLOSED * np.linalg.norm(vertices[-1].place - vertices[-2].place)
         hidden = len(vertices) > _HIDDEN and not any(v.stable for v in vertices[-_HIDDEN:])
-        vanished = (orbit.core & (orbit.nodes.max(1) < self.usual - VANISHED / 2))[heads].any()
+        vanished = (orbit.resident & (orbit.nodes.max(1) < self.usual - VANISHED / 2))[heads].any()
         return bool(
             closed
             or hidden
             or vanished
-            or swing(orbit) < 0.01
-            or orbit.period > 20 * vertices[0].orbit.period
+            or orbit.amplitude < _AT_A_HOPF_CURVE
+            or orbit.period > _LENGTHENED * vertices[0].orbit.period
         )
 
 
-def cycle_curve(square: Square, seed: CycleSeed, usual: np.ndarray) -> list[Half]:
+def cycle_curve(square: Square, seed: CycleSeed, usual: Coordinates) -> list[Half]:
     """Both halves of the curve through a threshold; none if that cannot be solved again."""
     curve, across = _CycleCurve(square, seed.test, usual), seed.across
     first = curve.solved(seed.orbit, seed.normal, seed.place, across)

@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from stagestruct.arrays import Array, Indices, LaneFloats, LaneInts, LaneVectors, Scalar, Vector
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.equations import Equations
-from stagestruct.numerics.arclength import ROWS, End, Terrain, Walker, weights
+from stagestruct.numerics.arclength import ROWS, CurvePoint, Domain, End, weights
 from stagestruct.numerics.crossings import Crossing, Vertices, crossings
 
 _MOST_STEPS = 40 * ROWS
+# The length to which a zero is bracketed. From there Newton's method cannot reach another.
 _TIGHT = 1e-6
+# Below this share of a coordinate's usual size, steps are absolute and no longer relative.
+FLOOR_SHARE = 0.01
+# A vertex that has landed on a stop lies within this share of the range from it.
+ON_A_STOP = 1e-11
 
 # Why a curve that ended so is incomplete.
 TROUBLES = {
@@ -25,106 +32,100 @@ TROUBLES = {
 class Seed(NamedTuple):
     """A point to follow a curve from. `z` ends with the parameters, and then the memory."""
 
-    z: np.ndarray
-    tangent: np.ndarray
-    terrain: Terrain
+    z: Vector
+    tangent: Vector
+    domain: Domain
     # The kernel's own arguments for this curve.
-    constants: tuple[Any, ...]
+    constants: tuple[Array, ...]
 
 
 @dataclass
-class Path:
+class Curve:
     seed: Seed
-    z: np.ndarray
+    z: Float[Array, "n vertices"]
     # Why it ended at its first and at its last vertex; NOT_YET where that is the seed.
     ends: tuple[End, End]
 
-    def distances(self) -> np.ndarray:
+    def distances(self) -> Float[Array, " vertices"]:
         z = self.z[: len(self.seed.tangent)]
-        terrain = self.seed.terrain
-        w = weights(z[:, :-1], terrain.floor[:, None], terrain.cap[:, None])
+        domain = self.seed.domain
+        w = weights(z[:, :-1], domain.floor[:, None], domain.cap[:, None])
         return np.r_[0, np.cumsum(np.linalg.norm(np.diff(z) * w, axis=0) + 1e-14)]
 
 
-def _stacked(rows: list[Any]) -> list[np.ndarray]:
+def _stacked(rows: list[tuple[Array, ...]]) -> list[Array]:
     return [np.stack(column, axis=-1) for column in zip(*rows, strict=True)]
 
 
-class Tracer:
-    """`kernel` takes a `Walker`'s arrays, a `Terrain`'s, and a seed's constants."""
+class Continuation:
+    """`kernel` takes a `CurvePoint`'s arrays, a `Domain`'s, and a seed's constants."""
 
     def __init__(self, kernel: Kernel, equations: Equations) -> None:
         self.kernel, self.equations = kernel, equations
 
-    def onward(self, seeds: list[Seed]) -> list[Path]:
+    def onward(self, seeds: list[Seed]) -> list[Curve]:
         """The curve from each seed, in the direction of its tangent."""
         if not seeds:
             return []
         z, tangent = _stacked([s[:2] for s in seeds])
-        fixed = _stacked([(*s.terrain, *s.constants) for s in seeds])
-        walker, active = self._fresh(z, tangent), np.arange(len(seeds))
+        fixed = _stacked([(*s.domain, *s.constants) for s in seeds])
+        point, active = self._fresh(z, tangent), np.arange(len(seeds))
         ends, points = np.full(len(seeds), int(End.TOO_LONG)), [[] for _ in seeds]  # type: ignore[var-annotated]
         for _ in range(_MOST_STEPS // ROWS):
-            walker, record = self.kernel(
-                self.equations, ROWS, *walker, *(a[..., active] for a in fixed)
+            point, record = self.kernel(
+                self.equations, ROWS, *point, *(a[..., active] for a in fixed)
             )
             for lane, number in enumerate(active):
                 points[number].append(record[np.isfinite(record[:, 0, lane]), :, lane])
-            going = walker.end == End.NOT_YET
-            ends[active[~going]] = walker.end[~going]
-            walker, active = Walker(*(a[..., going] for a in walker)), active[going]
+            going = point.end == End.NOT_YET
+            ends[active[~going]] = point.end[~going]
+            point, active = CurvePoint(*(a[..., going] for a in point)), active[going]
             if not len(active):
                 break
         return [
-            Path(seed, np.concatenate(rows).T, (End.NOT_YET, End(end)))
+            Curve(seed, np.concatenate(rows).T, (End.NOT_YET, End(end)))
             for seed, rows, end in zip(seeds, points, ends, strict=True)
         ]
 
-    def both_ways(self, seeds: list[Seed]) -> list[Path]:
+    def both_ways(self, seeds: list[Seed]) -> list[Curve]:
         halves = self.onward([*seeds, *(s._replace(tangent=-s.tangent) for s in seeds)])
-        paths = []
+        curves = []
         for ahead, back in zip(halves[: len(seeds)], halves[len(seeds) :], strict=True):
             if ahead.ends[1] == End.CLOSED:
-                paths.append(Path(ahead.seed, ahead.z, (End.CLOSED, End.CLOSED)))
+                curves.append(Curve(ahead.seed, ahead.z, (End.CLOSED, End.CLOSED)))
             else:
                 z = np.hstack([back.z[:, :0:-1], ahead.z])
-                paths.append(Path(ahead.seed, z, (back.ends[1], ahead.ends[1])))
-        return paths
+                curves.append(Curve(ahead.seed, z, (back.ends[1], ahead.ends[1])))
+        return curves
 
     def crossings(
-        self, paths: list[Path], tests: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self, curves: list[Curve], tests: Callable[[LaneVectors, LaneInts], LaneVectors]
     ) -> tuple[Vertices, list[Crossing]]:
-        """The zeros of `tests(z, number of the path)` on all paths, which must not be empty."""
-        fixed = _stacked([(*p.seed.terrain, *p.seed.constants) for p in paths])
-        size = len(paths[0].seed.tangent)
+        """The zeros of `tests(z, number of the curve)` on all curves, which must not be empty."""
+        fixed = _stacked([(*p.seed.domain, *p.seed.constants) for p in curves])
+        size = len(curves[0].seed.tangent)
 
         def probe(
-            v: Vertices, first: np.ndarray, share: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
+            v: Vertices, first: Indices, share: LaneFloats
+        ) -> tuple[LaneVectors, LaneVectors]:
             curve, chord = v.curve[first], v.z[:, first + 1] - v.z[:, first]
-            walker = self._fresh(v.z[:, first] + share * chord, chord[:size])
-            z = self.kernel(self.equations, 1, *walker, *(a[..., curve] for a in fixed))[1][0]
+            point = self._fresh(v.z[:, first] + share * chord, chord[:size])
+            z = self.kernel(self.equations, 1, *point, *(a[..., curve] for a in fixed))[1][0]
             values, found = np.full((len(v.tests), len(first)), np.nan), np.isfinite(z[0])
             if found.any():
                 values[:, found] = tests(z[:, found], curve[found])
             return z, values
 
-        curve = np.repeat(np.arange(len(paths)), [p.z.shape[1] for p in paths])
-        z, s = np.hstack([p.z for p in paths]), np.concatenate([p.distances() for p in paths])
+        curve = np.repeat(np.arange(len(curves)), [p.z.shape[1] for p in curves])
+        z, s = np.hstack([p.z for p in curves]), np.concatenate([p.distances() for p in curves])
         return crossings(Vertices(curve, s, z, tests(z, curve)), probe, _TIGHT)
 
     @staticmethod
-    def _fresh(z: np.ndarray, tangent: np.ndarray) -> Walker:
+    def _fresh(z: LaneVectors, tangent: LaneVectors) -> CurvePoint:
         size, count = tangent.shape
-        return Walker(z[:size], tangent, np.zeros(count), z[size:], np.zeros(count, int))
+        return CurvePoint(z[:size], tangent, np.zeros(count), z[size:], np.zeros(count, int))
 
 
-def parameter_terrain(low: Any, high: Any) -> tuple[Any, Any]:
+def parameter_scales(low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
     """The floor and cap of a parameter: steps shorten near 0, where thresholds tend to crowd."""
-    return 0.01 * (high - low), 0.25 * (high - low)
-
-
-def stops_in(low: float, high: float, count: int) -> np.ndarray:
-    """The bounds and `count` values between: none round, since those often lie on a threshold."""
-    shares = np.r_[0.00213, 0.0137, (np.arange(count - 2) + 0.5381966) / (count - 2)]
-    return np.r_[low, np.sort(low + (high - low) * shares), high]
+    return FLOOR_SHARE * (high - low), 0.25 * (high - low)

@@ -1,25 +1,28 @@
 """Eigenvalues along curves of equilibria, as continuous test functions."""
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
+from stagestruct.arrays import Array, Indices, LaneInts, LaneParameters, LaneStates, StackedMatrices
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.crossings import Vertices
-from stagestruct.states.equilibria.newton import TRACE, jacobians
+from stagestruct.states.rates import TRACE, TRACE_EFFECT, jacobians
 
-# Real parts this small beside the matrix are rounding error.
-_NOISE = 2e-14
+# A real part is rounding error below these shares of the largest eigenvalue, and of its own
+# imaginary part: a centre's Jacobian is exact only as far as its equilibrium is.
+_NOISE, _NOISE_OF_A_CENTRE = 2e-14, 1e-10
 UNDEFINED = "the Jacobian is undefined (NaN or infinite), so stability is unknown"
 
 
-def relative_jacobians(equations: Equations, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The Jacobians in relative changes of biomass, with lanes first. Units cannot skew these."""
+def relative_jacobians(equations: Equations, x: LaneStates, p: LaneParameters) -> StackedMatrices:
+    """The Jacobians in relative changes of biomass. Units cannot skew these."""
     size = np.maximum(x[equations.dynamic].T, TRACE)
     with np.errstate(all="ignore"):
         matrices = jacobians(equations, x, p) * size[:, None, :] / size[:, :, None]
     return np.where(np.isinf(matrices), np.nan, matrices)
 
 
-def descending(matrices: np.ndarray) -> np.ndarray:
+def descending(matrices: StackedMatrices) -> Complex[Array, "lanes n"]:
     """Eigenvalues by falling real part, which is set to 0 where it is rounding error.
 
     They are NaN for a matrix with an undefined entry.
@@ -33,21 +36,24 @@ def descending(matrices: np.ndarray) -> np.ndarray:
         return values
     values = matrices[:, 0] + 0j if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices) + 0j
     size = np.abs(values).max(1, keepdims=True)
-    values.real[np.abs(values.real) < _NOISE * size + 1e-10 * np.abs(values.imag) + 1e-80] = 0
+    noise = _NOISE * size + _NOISE_OF_A_CENTRE * np.abs(values.imag) + TRACE_EFFECT
+    values.real[np.abs(values.real) < noise] = 0
     return np.sort(values)[:, ::-1]
 
 
-def residents(equations: Equations, community: int) -> np.ndarray:
+def residents(equations: Equations, community: int) -> Indices:
     """The places, among the dynamic variables, of those that a community leaves free."""
     mask = (community >> np.arange(len(equations.members))) & 1 == 1
-    return np.flatnonzero(equations.present(mask)[equations.dynamic])
+    return np.flatnonzero(equations.resident(mask)[equations.dynamic])
 
 
-def block(matrices: np.ndarray, places: np.ndarray) -> np.ndarray:
+def block(matrices: StackedMatrices, places: Indices) -> StackedMatrices:
     return matrices[:, places[:, None], places]
 
 
-def spectra(equations: Equations, matrices: np.ndarray, community: np.ndarray) -> np.ndarray:
+def spectra(
+    equations: Equations, matrices: StackedMatrices, community: LaneInts
+) -> Complex[Array, "tests lanes"]:
     """The residents' eigenvalues, padded with NaN, and then each absent population's growth rate.
 
     Their real parts are continuous, and change sign at thresholds only: never at a neutral saddle.
@@ -68,7 +74,7 @@ def spectra(equations: Equations, matrices: np.ndarray, community: np.ndarray) -
     return values
 
 
-def undefined_ends(v: Vertices, row: int) -> np.ndarray:
+def undefined_ends(v: Vertices, row: int) -> Indices:
     """The first and last vertex of each stretch on which `row`, the last of `spectra`, is 1.
 
     A curve's very end does not count alone: a bound such as a capacity of 0 is often singular.
@@ -80,6 +86,6 @@ def undefined_ends(v: Vertices, row: int) -> np.ndarray:
     return np.flatnonzero(undefined & ((left != right) | (inner & ~left)))
 
 
-def stable_between(tests: np.ndarray) -> np.ndarray:
+def stable_between(tests: Float[Array, "tests vertices"]) -> Bool[Array, " vertices"]:
     """Whether each vertex is stable: no test is positive, and not all of one are zero."""
     return ~(tests > 0).any(0) & ~(tests == 0).all(1).any()

@@ -5,27 +5,47 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Complex, Float
 
-from stagestruct.bifurcations.equilibria.defining_systems import whole_state
+from stagestruct.arrays import (
+    Array,
+    ArrayModule,
+    LaneFloats,
+    LaneParameters,
+    LaneVectors,
+    Matrix,
+    Scalar,
+    StackedMatrices,
+)
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.derivatives import evaluate
-from stagestruct.states.equilibria.newton import TRACE
+from stagestruct.states.rates import TRACE, whole_state
+
+# A sum this small beside its terms is rounding error.
+_NOISE = 1e-11
+_Rows = Float[Array, "lanes dynamic"]
+_ComplexRows = Complex[Array, "lanes dynamic"]
 
 
-def _forms(equations: Equations, _: None, x: Array, p: Array, directions: Array) -> Array:
+def _forms(
+    equations: Equations,
+    _: None,
+    x: LaneVectors,
+    p: LaneParameters,
+    directions: Float[Array, "3 dynamic lanes"],
+) -> Float[Array, "2 dynamic lanes"]:
     """The rates' second derivative along the first two directions, and the third along all."""
     size = len(x)
 
-    def lane(x: list[Array], q: list[Array]) -> list[Array]:
+    def lane(x: list[Scalar], q: list[Scalar]) -> list[Scalar]:
         a, b, c = (q[k * size : (k + 1) * size] for k in range(3))
 
-        def rates(x: list[Array]) -> list[Array]:
+        def rates(x: list[Scalar]) -> list[Scalar]:
             values = equations.rates(whole_state(equations, x), q[3 * size :])
             return [values[i] for i in equations.dynamic]
 
-        def second(x: list[Array]) -> list[Array]:
+        def second(x: list[Scalar]) -> list[Scalar]:
             return jax.jvp(lambda y: jax.jvp(rates, (y,), (a,))[1], (x,), (b,))[1]
 
         return [value for part in jax.jvp(second, (x,), (c,)) for value in part]
@@ -40,10 +60,10 @@ _kernel = Kernel(_forms, batches=4)
 class Forms:
     """Multilinear forms at some states. All arrays have the states on their first axis."""
 
-    def __init__(self, equations: Equations, x: Any, p: Any, xp: Any = np) -> None:
+    def __init__(self, equations: Equations, x: _Rows, p: Matrix, xp: ArrayModule = np) -> None:
         self.equations, self.x, self.p, self.xp = equations, x, p, xp
 
-    def real(self, *triples: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+    def real(self, *triples: tuple[_Rows, _Rows, _Rows]) -> tuple[Array, Array]:
         xp, count = self.xp, len(triples)
         directions = xp.concatenate(
             [xp.stack([a.T for a in triple]) for triple in triples], axis=-1
@@ -55,22 +75,28 @@ class Forms:
         both = xp.transpose(both.reshape(2, -1, count, len(self.x)), (0, 2, 3, 1))
         return both[0], both[1]
 
-    def bilinear(self, a: Any, b: Any) -> Any:
+    def bilinear(self, a: _ComplexRows, b: _ComplexRows) -> _ComplexRows:
         pairs = [(u, w, u) for u in (a.real, a.imag) for w in (b.real, b.imag)]
         rr, ri, ir, ii = self.real(*pairs)[0]
         return rr - ii + 1j * (ri + ir)
 
 
-def lyapunov_coefficient(forms: Forms, jacobian: Any, here: Any, v: Any, frequency: Any) -> Any:
+def lyapunov_coefficient(
+    forms: Forms,
+    jacobian: StackedMatrices,
+    resident: Bool[Array, "lanes dynamic"],
+    v: _Rows,
+    frequency: LaneFloats,
+) -> LaneFloats:
     """The first, in plain biomass with a unit eigenvector; 0 where it is lost in rounding.
 
-    `v` is a real vector in the critical plane, and `here` masks the residents.
+    `v` is a real vector in the critical plane.
     """
     xp = forms.xp
     eye, w = xp.eye(v.shape[1]), frequency[:, None]
-    a = xp.where(here[:, :, None] & here[:, None, :], jacobian, -eye * w[..., None])
+    a = xp.where(resident[:, :, None] & resident[:, None, :], jacobian, -eye * w[..., None])
 
-    def solve(matrix: Any, b: Any) -> Any:
+    def solve(matrix: Array, b: _ComplexRows) -> _ComplexRows:
         return xp.linalg.solve(matrix, b[..., None])[..., 0]
 
     q = v - 1j * (a @ v[..., None])[..., 0] / w
@@ -89,5 +115,5 @@ def lyapunov_coefficient(forms: Forms, jacobian: Any, here: Any, v: Any, frequen
         forms.bilinear(q.conj(), double),
     )
     total = sum((left * term).sum(1).real for term in terms)
-    noise = 1e-11 * sum(xp.abs(left * term).sum(1) for term in terms)
+    noise = _NOISE * sum(xp.abs(left * term).sum(1) for term in terms)
     return xp.where(xp.abs(total) < noise, 0.0, total) / (2 * frequency)

@@ -4,18 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagestruct.bifurcations.equilibria import eigenvalues as spectra
-from stagestruct.bifurcations.equilibria.branches import Branching, Line
+from stagestruct.arrays import Parameters, State
+from stagestruct.bifurcations.bifurcation import in_words
+from stagestruct.bifurcations.equilibria import eigenvalues
+from stagestruct.bifurcations.equilibria.bifurcation import kind_of
+from stagestruct.bifurcations.equilibria.branches import BranchContinuation
 from stagestruct.bifurcations.equilibria.continuation import TROUBLES
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting, guess_at
-from stagestruct.bifurcations.threshold import in_words, kind_of
+from stagestruct.bifurcations.line import Line
 from stagestruct.numerics.arclength import VANISHING, End
 from stagestruct.states import communities
-from stagestruct.states.equilibria.equilibrium import Equilibrium
+from stagestruct.states.equilibria.steady_state import SteadyState
 
 
 class Encounter(NamedTuple):
-    p: np.ndarray
+    p: Parameters
     words: str
     # The threshold's guess; `None` if the branch could not be followed.
     guess: tuple[Critical, Setting] | None
@@ -26,68 +29,70 @@ class Encounter(NamedTuple):
 class Ray(NamedTuple):
     encounters: list[Encounter]
     # The state at the far end; NaN if it is lost on the way.
-    x: np.ndarray
+    x: State
 
 
 class Rays:
     """Straight lines in parameter space along which one equilibrium is followed."""
 
-    def __init__(self, start: Equilibrium) -> None:
-        self.model, x = start.model, np.asarray(start._x)
-        self.community = int(communities.as_bits(start._mask))
-        self.branching = Branching(self.model._equations, np.where(x > 0, x, x.max() or 1.0))
+    def __init__(self, start: SteadyState) -> None:
+        self.system, x = start.system, np.asarray(start.x)
+        self.community = int(communities.as_bits(start.mask))
+        self.follower = BranchContinuation(
+            self.system.equations, np.where(x > 0, x, x.max() or 1.0)
+        )
 
-    def follow(
-        self, x: list[np.ndarray], starts: list[np.ndarray], ends: list[np.ndarray]
-    ) -> list[Ray]:
+    def follow(self, x: list[State], starts: list[Parameters], ends: list[Parameters]) -> list[Ray]:
         """From the states `x` at the parameters `starts`, to the parameters `ends`."""
         lines = [Line(a, b - a, np.array([0.0, 1.0])) for a, b in zip(starts, ends, strict=True)]
         seeds = [
-            self.branching.seed(line, self.community, y, 0.0)
+            self.follower.seed(line, self.community, y, 0.0)
             for line, y in zip(lines, x, strict=True)
         ]
-        paths = self.branching.tracer.onward(seeds)
-        for path in paths:
-            path.z = path.z if path.z.size else path.seed.z[:, None]
-        _, events = self.branching.events(paths)
+        curves = self.follower.continuation.onward(seeds)
+        for curve in curves:
+            curve.z = curve.z if curve.z.size else curve.seed.z[:, None]
+        _, events = self.follower.events(curves)
         rays = []
-        for number, (line, path) in enumerate(zip(lines, paths, strict=True)):
+        for number, (line, curve) in enumerate(zip(lines, curves, strict=True)):
             met = [
-                self._met(line.base + e.value * line.along, e.guess, e.trouble)
-                for e in events
-                if e.path == number
+                self._met(line.at(e.value), e.guess, e.trouble) for e in events if e.curve == number
             ]
-            last, p = path.z[:-2, -1], line.base + path.z[-2, -1] * line.along
-            if path.ends[1] == End.VANISHED:
+            last, p = curve.z[:-2, -1], line.at(curve.z[-2, -1])
+            # A curve that turns back ends at a bound too: at the one that it came from.
+            arrived = curve.ends[1] == End.BOUND and round(curve.z[-2, -1]) == 1
+            if curve.ends[1] == End.VANISHED:
                 met.append(self._loss(last, p))
-            elif path.ends[1] != End.BOUND or path.z[-2, -1] < 0.5:
+            elif not arrived:
                 met.append(
-                    Encounter(p, TROUBLES.get(path.ends[1], TROUBLES[End.STALLED]), None, True)
+                    Encounter(p, TROUBLES.get(curve.ends[1], TROUBLES[End.STALLED]), None, True)
                 )
             fatal = [k for k, encounter in enumerate(met) if encounter.fatal]
             rays.append(Ray(met[: fatal[0] + 1], last * np.nan) if fatal else Ray(met, last))
         return rays
 
     def _met(
-        self, p: np.ndarray, guess: tuple[Critical, Setting] | None, trouble: str
+        self, p: Parameters, guess: tuple[Critical, Setting] | None, trouble: str
     ) -> Encounter:
         if guess is None:
             return Encounter(p, trouble, None, False)
-        kind, invader = kind_of(self.model, guess[1])
-        words = in_words(kind, communities.names(self.model, self.community), invader)
+        kind, invader = kind_of(self.system, guess[1])
+        words = in_words(kind, communities.names(self.system, self.community), invader)
         return Encounter(p, words, guess, kind == "fold")
 
-    def _loss(self, x: np.ndarray, p: np.ndarray) -> Encounter:
+    def _loss(self, x: State, p: Parameters) -> Encounter:
         """A member's loss is its invasion threshold in the community of the others."""
-        equations = self.model._equations
-        members, mask = equations.members, communities.as_mask(self.model, self.community)
-        share = np.where(mask, members @ x / (VANISHING * members @ self.branching.floor), np.inf)
+        equations = self.system.equations
+        members, mask = equations.members, communities.as_mask(self.system, self.community)
+        share = np.where(mask, members @ x / (VANISHING * members @ self.follower.floor), np.inf)
         lost = int(share.argmin())
         x, mask[lost] = np.where(members[lost], 0.0, x), False
-        matrix = spectra.relative_jacobians(equations, x[:, None], p[:, None])[0]
-        here, critical = (a[equations.dynamic] for a in (equations.present(mask), members[lost]))
+        matrix = eigenvalues.relative_jacobians(equations, x[:, None], p[:, None])[0]
+        resident, critical = (
+            a[equations.dynamic] for a in (equations.resident(mask), members[lost])
+        )
         if np.isnan(matrix[np.ix_(critical, critical)]).any():
-            return Encounter(p, spectra.UNDEFINED, None, True)
+            return Encounter(p, eigenvalues.UNDEFINED, None, True)
         point, _ = guess_at(x[equations.dynamic], matrix, critical, 0j)
         words = f"{list(equations.populations)[lost]} is lost"
-        return Encounter(p, words, (point, Setting(here, critical, np.False_)), True)
+        return Encounter(p, words, (point, Setting(resident, critical, np.False_)), True)

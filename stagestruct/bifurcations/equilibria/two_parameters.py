@@ -4,25 +4,44 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Complex, Float
 
-from stagestruct.bifurcations.equilibria import defining_systems as defining
-from stagestruct.bifurcations.equilibria import eigenvalues as spectra
-from stagestruct.bifurcations.equilibria.continuation import Path, Seed, Tracer, parameter_terrain
+from stagestruct.arrays import (
+    Array,
+    Count,
+    LaneInts,
+    LaneParameters,
+    LaneStates,
+    LaneVectors,
+    State,
+    Vector,
+)
+from stagestruct.bifurcations.equilibria import defining_systems, eigenvalues
+from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation
+from stagestruct.bifurcations.equilibria.continuation import (
+    FLOOR_SHARE,
+    Continuation,
+    Curve,
+    Seed,
+    parameter_scales,
+)
 from stagestruct.bifurcations.equilibria.defining_systems import Setting
 from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coefficient
-from stagestruct.bifurcations.threshold import EquilibriumThreshold
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.system import System
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.equations import Equations
-from stagestruct.numerics.arclength import End, Terrain, Walker, walk
+from stagestruct.numerics.arclength import CurvePoint, Domain, End, Record, continue_curves
 from stagestruct.numerics.crossings import Vertices
 from stagestruct.states import communities
-from stagestruct.states.attractors.starts import complete_states
-from stagestruct.states.equilibria.newton import TRACE
+from stagestruct.states.rates import TRACE, complete_states, whole_state
+
+# A Hopf curve has ended where its squared frequency is below this share of its floor.
+_NO_FREQUENCY = 1e-6
+# The normal forms' coefficients fade into rounding where a member is below this share of its floor.
+_FADING = 1e-3
 
 
-def _walk(equations: Equations, steps: Array, *arrays: Array) -> tuple[Walker, Array]:
+def _continue(equations: Equations, steps: Count, *arrays: Array) -> tuple[CurvePoint, Record]:
     base, along, *masks = arrays[10:]
     size = len(equations.dynamic)
     row = np.arange(2 * size + 3)
@@ -30,67 +49,75 @@ def _walk(equations: Equations, steps: Array, *arrays: Array) -> tuple[Walker, A
     totals = np.vstack(
         [np.pad(equations.members[:, equations.dynamic], ((0, 0), (0, size + 3))), row == 2 * size]
     )
-    system = partial(defining.system, equations, base, along, Setting(*masks))
-    return walk(system, totals, row >= size, steps, Walker(*arrays[:5]), Terrain(*arrays[5:10]))
+    system = partial(
+        defining_systems.linearised_conditions, equations, base, along, Setting(*masks)
+    )
+    return continue_curves(
+        system, totals, row >= size, steps, CurvePoint(*arrays[:5]), Domain(*arrays[5:10])
+    )
 
 
-walk_curves = Kernel(_walk, width=32, batches=1)
+continue_thresholds = Kernel(_continue, width=32, batches=1)
 
 
 class Special(NamedTuple):
     """A point of codimension two."""
 
     kind: str
-    path: int
-    z: np.ndarray
+    curve: int
+    z: Vector
     stable: bool
 
 
-def setting_on(path: Path) -> Setting:
-    return Setting(*path.seed.constants[2:])
+def setting_on(curve: Curve) -> Setting:
+    return Setting(*curve.seed.constants[2:])
 
 
 class Plane:
     """Curves of thresholds in the parameters `names`. Their last two coordinates are those."""
 
     def __init__(
-        self, model: Model, names: list[str], stops: np.ndarray, scale: np.ndarray
+        self, system: System, names: list[str], stops: Float[Array, "2 stops"], scale: State
     ) -> None:
-        self.model, self.names, self.stops = model, names, stops
-        self.equations = model._equations
+        self.system, self.names, self.stops = system, names, stops
+        self.equations = system.equations
         self.size = len(self.equations.dynamic)
-        self.along = np.array([[1.0 * (p == name) for p in model.params] for name in names])
-        self.base = model._vector * (1 - self.along.sum(0))
-        self.floor = 0.01 * scale[self.equations.dynamic]
-        self.tracer = Tracer(walk_curves, self.equations)
+        self.along = np.array([system.axis(name) for name in names])
+        self.base = system.p * (1 - self.along.sum(0))
+        self.floor = FLOOR_SHARE * scale[self.equations.dynamic]
+        self.continuation = Continuation(continue_thresholds, self.equations)
         self.place = slice(2 * self.size + 1, 2 * self.size + 3)
 
-    def seed(self, found: EquilibriumThreshold) -> Seed:
-        point, setting = found._point, found._setting
-        z = np.r_[point.x, point.v, point.kappa, [found.model.params[name] for name in self.names]]
-        floors, caps = parameter_terrain(self.stops[:, 0], self.stops[:, -1])
+    def seed(self, found: EquilibriumBifurcation) -> Seed:
+        point, setting = found.point, found.setting
+        z = np.r_[point.x, point.v, point.kappa, [found.system.params[name] for name in self.names]]
+        floors, caps = parameter_scales(self.stops[:, 0], self.stops[:, -1])
         floor = np.r_[
             self.floor, np.full(self.size, 2.0), 0.03 * point.kappa if setting.hopf else 1.0, floors
         ]
         cap = np.r_[np.full(2 * self.size + 1, np.inf), caps]
-        watched = np.r_[found._mask, setting.hopf]
+        watched = np.r_[found.mask, setting.hopf]
         # Across the line on which it was found.
         tangent = np.r_[
             np.zeros(2 * self.size + 1), [name != found.parameter for name in self.names]
         ]
-        terrain = Terrain(floor, cap, self.stops, z, watched)
-        return Seed(np.r_[z, point.across], tangent, terrain, (self.base, self.along, *setting))
+        domain = Domain(floor, cap, self.stops, z, watched)
+        return Seed(np.r_[z, point.across], tangent, domain, (self.base, self.along, *setting))
 
-    def states(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def states(self, z: LaneVectors) -> tuple[LaneStates, LaneParameters]:
         """All variables and all parameters at these points."""
         p = self.base[:, None] + self.along.T @ z[self.place]
-        x = np.array(defining.whole_state(self.equations, z[: self.size]))
+        x = np.array(whole_state(self.equations, z[: self.size]))
         return complete_states(self.equations, None, x, p) if self.equations.derived else x, p
 
-    def examine(self, paths: list[Path]) -> tuple[Vertices, np.ndarray, list[Special]]:
+    def examine(
+        self, curves: list[Curve]
+    ) -> tuple[Vertices, Bool[Array, " vertices"], list[Special]]:
         """The vertices, whether a stable state meets each, and the points of codimension two."""
-        settings = list(map(setting_on, paths))
-        v, found = self.tracer.crossings(paths, lambda z, path: self._tests(z, path, settings).real)
+        settings = list(map(setting_on, curves))
+        v, found = self.continuation.crossings(
+            curves, lambda z, curve: self._tests(z, curve, settings).real
+        )
         stable = np.asarray(~(v.tests[:-1] > 0).any(0))
         special = []
         for crossing in found:
@@ -100,7 +127,11 @@ class Plane:
                 bool(stable[crossing.before] | stable[crossing.after]),
             )
             value = self._tests(crossing.z[:, None], np.array([number]), settings)[crossing.test, 0]
-            if not crossing.smooth or (setting.critical & ~setting.here).any() or value.imag < 0:
+            if (
+                not crossing.smooth
+                or (setting.critical & ~setting.resident).any()
+                or value.imag < 0
+            ):
                 continue
             if crossing.test == len(v.tests) - 1:
                 # Where the coefficient has no pole, the determinant's own zero shows in its test.
@@ -117,33 +148,40 @@ class Plane:
             else:
                 continue
             special.append(Special(kind, number, crossing.z, meets))
-        for number, path in enumerate(paths):
+        for number, curve in enumerate(curves):
             own = np.flatnonzero(v.curve == number)
-            for end, k in zip(path.ends, own[[0, -1]], strict=True):
-                slow = v.z[2 * self.size, k] < 1e-6 * path.seed.terrain.floor[2 * self.size]
+            for end, k in zip(curve.ends, own[[0, -1]], strict=True):
+                slow = (
+                    v.z[2 * self.size, k] < _NO_FREQUENCY * curve.seed.domain.floor[2 * self.size]
+                )
                 if end == End.VANISHED and settings[number].hopf and slow:
                     special.append(Special("bogdanov_takens", number, v.z[:, k], bool(stable[k])))
         return v, stable, special
 
-    def _tests(self, z: np.ndarray, path: np.ndarray, settings: list[Setting]) -> np.ndarray:
+    def _tests(
+        self, z: LaneVectors, curve: LaneInts, settings: list[Setting]
+    ) -> Complex[Array, "tests lanes"]:
         """The `spectra` less the critical eigenvalues, and last the normal form's coefficient."""
         equations, size = self.equations, self.size
         x, p = self.states(z)
-        matrices = spectra.relative_jacobians(equations, x, p)
+        matrices = eigenvalues.relative_jacobians(equations, x, p)
         members = equations.members[:, equations.dynamic]
-        here, critical, hopf = (np.array(a)[path] for a in zip(*settings, strict=True))
-        tests = spectra.spectra(equations, matrices, communities.as_bits(here @ members.T))
-        tests = np.vstack([tests, np.full(len(path), np.nan)])
-        tests[size:-2][members @ (critical & ~here).T] = np.nan
+        resident, critical, hopf = (np.array(a)[curve] for a in zip(*settings, strict=True))
+        tests = eigenvalues.spectra(equations, matrices, communities.as_bits(resident @ members.T))
+        tests = np.vstack([tests, np.full(len(curve), np.nan)])
+        tests[size:-2][members @ (critical & ~resident).T] = np.nan
 
         v, biomass = z[size : 2 * size].T, z[:size].T + TRACE
-        for number in np.unique(path[(critical == here).all(1)]):
-            lanes, places = np.flatnonzero(path == number), np.flatnonzero(settings[number].here)
-            a, vector = spectra.block(matrices[lanes], places), v[lanes][:, places, None]
+        for number in np.unique(curve[(critical == resident).all(1)]):
+            lanes, places = (
+                np.flatnonzero(curve == number),
+                np.flatnonzero(settings[number].resident),
+            )
+            a, vector = eigenvalues.block(matrices[lanes], places), v[lanes][:, places, None]
             plane = np.concatenate([vector, a @ vector], axis=2) if hopf[lanes[0]] else vector
             # Removing the critical eigenvalues by projection stays exact where others meet them.
             rest = np.linalg.qr(plane, mode="complete")[0][..., plane.shape[2] :]
-            others = spectra.descending(rest.mT @ a @ rest)
+            others = eigenvalues.descending(rest.mT @ a @ rest)
             tests[:size, lanes] = np.nan
             tests[: others.shape[1], lanes] = others.T
 
@@ -154,14 +192,17 @@ class Plane:
             if hopf[lanes[0]]:
                 jacobian = matrices[lanes] * biomass[lanes, :, None] / biomass[lanes, None, :]
                 frequency = np.sqrt(np.abs(z[2 * size, lanes]))
-                coefficient = lyapunov_coefficient(forms, jacobian, here[lanes], real, frequency)
+                coefficient = lyapunov_coefficient(
+                    forms, jacobian, resident[lanes], real, frequency
+                )
                 # The determinant cancels the pole that the coefficient has at a zero-Hopf point.
                 tests[-1, lanes] = coefficient * others.prod(1).real
             else:
                 bend = (forms.real((real, real, real))[0][0] / biomass[lanes])[:, places, None]
                 # Zero where the left null vector is normal to the second derivative.
                 tests[-1, lanes] = np.linalg.det(a + bend * vector.mT)
-        # Both coefficients fade into rounding where a member vanishes.
-        fading = (members @ z[:size] < 1e-3 * (members @ self.floor)[:, None]) & (members @ here.T)
+        fading = (members @ z[:size] < _FADING * (members @ self.floor)[:, None]) & (
+            members @ resident.T
+        )
         tests[-1, fading.any(0)] = np.nan
         return tests

@@ -9,12 +9,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 from scipy.optimize import minimize
 
-from stagestruct.bifurcations.equilibria import defining_systems as defining
+from stagestruct.arrays import Array, Matrix, Parameters, State, Vector
+from stagestruct.bifurcations.equilibria import defining_systems
+from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
-from stagestruct.bifurcations.threshold import EquilibriumThreshold
 from stagestruct.equations.equations import Equations
 
 _MOST_STEPS = 300
@@ -25,25 +26,27 @@ _PULL = 1e-5
 
 @partial(jax.jit, static_argnums=0)
 def _conditions(
-    equations: Equations, unknowns: Array, setting: Setting, across: Array
-) -> tuple[Array, Array]:
+    equations: Equations, unknowns: Vector, setting: Setting, across: Vector
+) -> tuple[Matrix, Vector]:
     """The Jacobian and the residuals, given the critical point and then all parameters."""
     size = 2 * len(across) + 1
 
-    def residual(w: Array) -> tuple[Array, Array]:
-        values = defining.conditions(equations, list(w[:size]), list(w[size:]), setting, across)
+    def residual(w: Vector) -> tuple[Vector, Vector]:
+        values = defining_systems.conditions(
+            equations, list(w[:size]), list(w[size:]), setting, across
+        )
         return (jnp.stack(values[: size + 1]),) * 2
 
     return jax.jacfwd(residual, has_aux=True)(unknowns)
 
 
 def constrained_nearest(
-    found: EquilibriumThreshold,
-    default: np.ndarray,
-    state: np.ndarray,
+    found: EquilibriumBifurcation,
+    default: Parameters,
+    state: State,
     positions: list[int],
-    bounds: np.ndarray,
-) -> tuple[np.ndarray, Critical] | None:
+    bounds: Float[Array, "2 parameters"],
+) -> tuple[Parameters, Critical] | None:
     """All parameters and the critical point there; `None` if the search fails.
 
     Args:
@@ -53,9 +56,9 @@ def constrained_nearest(
         positions: The parameters that may change.
         bounds: A row of least values of all parameters, and one of greatest.
     """
-    equations, point, setting = found.model._equations, found._point, found._setting
+    equations, point, setting = found.system.equations, found.point, found.setting
     size, count = len(point.x), len(positions)
-    start = np.r_[point.x, point.v, point.kappa, found.model._vector]
+    start = np.r_[point.x, point.v, point.kappa, found.system.p]
     # Biomasses, a squared frequency and parameters change by factors, and the rest by steps.
     factors = np.r_[point.x > 0, np.zeros(size, bool), setting.hopf, np.ones(len(default), bool)]
     varied = np.r_[: 2 * size + 1, 2 * size + 1 + np.array(positions)]
@@ -67,16 +70,16 @@ def constrained_nearest(
     offsets = np.r_[offsets, np.zeros(size + 1), ratios]
     weights = np.r_[_PULL * both, np.zeros(size + 1), np.full(count, length**-2)]
 
-    def unknowns(u: np.ndarray) -> np.ndarray:
+    def unknowns(u: Vector) -> Vector:
         change = np.bincount(varied, length * u, len(start))
         return np.where(factors, start * np.exp(change), start + change)
 
-    def conditions(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def conditions(u: Vector) -> tuple[Vector, Matrix]:
         w = unknowns(u)
         jacobian, residual = map(np.asarray, _conditions(equations, w, setting, point.across))
         return residual, length * (jacobian * np.where(factors, w, 1.0))[:, varied]
 
-    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(u: Vector) -> tuple[float, Vector]:
         offset = offsets + length * u
         return 0.5 * weights @ offset**2, length * weights * offset
 
@@ -99,5 +102,5 @@ def constrained_nearest(
     if not result.success:
         return None
     w = unknowns(result.x)
-    critical = Critical(w[:size] * setting.here, w[size : 2 * size], w[2 * size], point.across)
+    critical = Critical(w[:size] * setting.resident, w[size : 2 * size], w[2 * size], point.across)
     return np.clip(w[2 * size + 1 :], *bounds), critical

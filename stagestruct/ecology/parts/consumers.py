@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from typing import Any
 
 import jax.numpy as jnp
 
+from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import RATIO
 from stagestruct.ecology.parts.feeding import Diet, require_diet
 from stagestruct.ecology.parts.ledger import Coefficient, Ledger, Part, Recycle, is_zero, shares
@@ -167,7 +167,7 @@ class Structured(Part):
                     ledger.recycle(self.recycle, lost, f"the losses of {self.name}")
 
     def _develop(self, ledger: Ledger) -> None:
-        def move(source: str, target: str, rate: object) -> None:
+        def move(source: str, target: str, rate: Scalar) -> None:
             ledger.growth[source] -= rate
             ledger.inflow[target] += rate * ledger.y[source]
 
@@ -181,7 +181,7 @@ class Structured(Part):
         move(adult, self.stages[0].name, jnp.where(production > 0, production, 0.0))
 
 
-def _death_rate(owner: Species | Stage | Structured, ledger: Ledger) -> Any:
+def _death_rate(owner: Species | Stage | Structured, ledger: Ledger) -> Scalar:
     rate = ledger.value(owner.mortality, f"the mortality of {owner.name}")
     if is_zero(owner.crowding):
         return rate

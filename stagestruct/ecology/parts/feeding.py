@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import NON_NEGATIVE, Interval
 from stagestruct.ecology.parts.ledger import SHARE, Coefficient, Ledger, Recycle, is_zero, shares
 from stagestruct.equations.names import unknown
@@ -64,7 +64,7 @@ class Diet:
     def _feed(self, consumer: str, ledger: Ledger) -> None:
         """Enter the consumer's growth and the mortality that it causes."""
 
-        def of(given: PerPrey, what: str, prey: str, interval: Interval = NON_NEGATIVE) -> Any:
+        def of(given: PerPrey, what: str, prey: str, interval: Interval = NON_NEGATIVE) -> Scalar:
             coefficient = given[prey] if isinstance(given, Mapping) else given
             return ledger.value(coefficient, f"the {what} of {consumer} on {prey}", interval)
 
@@ -72,7 +72,7 @@ class Diet:
         clearance = {prey: of(self.attack, "attack rate", prey) for prey in self.attack}
         if self.response == "type3":
             clearance = {prey: rate * y[prey] for prey, rate in clearance.items()}
-        busy: Any = None
+        busy: Scalar | None = None
         if self.handling is not None:
             busy = sum(
                 c * y[k] * of(self.handling, "handling time", k) for k, c in clearance.items()
@@ -94,7 +94,7 @@ class Diet:
             ledger.recycle(self.recycle, waste * y[consumer], f"the waste of {consumer}")
 
 
-def require_diet(name: str, diet: Any) -> None:
+def require_diet(name: str, diet: object) -> None:
     if not isinstance(diet, Diet):
         raise TypeError(
             f"the diet of {name} must be a Diet, as in Diet({{'R': 'a'}}); got {diet!r}."

@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import NON_NEGATIVE, Interval, Limit, as_number
 from stagestruct.equations.equations import Formula
 
-Coefficient = float | str | Callable[[Any], Any]
+Coefficient = float | str | Callable[[Any], Scalar]
 """A number, a parameter's name, or a function of the parameters."""
 Recycle = str | Mapping[str, Coefficient] | None
 """The resource that takes all of a loss, or the share that each of several resources takes."""
@@ -16,7 +17,7 @@ Recycle = str | Mapping[str, Coefficient] | None
 SHARE = Interval(0, 1 + 1e-12)
 
 
-def evaluate(coefficient: Coefficient, p: Any) -> Any:
+def evaluate(coefficient: Coefficient, p: Any) -> Scalar:
     if isinstance(coefficient, str):
         return p[coefficient]
     return coefficient(p) if callable(coefficient) else coefficient
@@ -49,12 +50,14 @@ class Ledger:
         self.y = y
         self.p = p
         self._groups = groups
-        self.inflow: dict[str, Any] = defaultdict(float)
-        self.growth: dict[str, Any] = defaultdict(float)
-        self.mortality: dict[str, Any] = defaultdict(float)
+        self.inflow: dict[str, Scalar] = defaultdict(float)
+        self.growth: dict[str, Scalar] = defaultdict(float)
+        self.mortality: dict[str, Scalar] = defaultdict(float)
         self.limits: dict[str, Limit] = {}
 
-    def value(self, coefficient: Coefficient, what: str, interval: Interval = NON_NEGATIVE) -> Any:
+    def value(
+        self, coefficient: Coefficient, what: str, interval: Interval = NON_NEGATIVE
+    ) -> Scalar:
         """A coefficient's value. Its limit is noted, for the model to check from then on."""
         if isinstance(coefficient, str):
             if coefficient not in list(self.p):
@@ -73,7 +76,7 @@ class Ledger:
         """The variables that a population's or a variable's name stands for."""
         return self._groups.get(name, (name,))
 
-    def recycle(self, recycle: Recycle, flow: Any, what: str) -> None:
+    def recycle(self, recycle: Recycle, flow: Scalar, what: str) -> None:
         """Pass on a flow of biomass that has already been entered as a loss."""
         given = shares(recycle)
         for target, share in given.items():
@@ -87,7 +90,7 @@ class Ledger:
                 SHARE,
             )
 
-    def rate(self, name: str) -> Any:
+    def rate(self, name: str) -> Scalar:
         return self.inflow[name] + (self.growth[name] - self.mortality[name]) * self.y[name]
 
 

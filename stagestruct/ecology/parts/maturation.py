@@ -1,12 +1,13 @@
 """Food-dependent maturation (de Roos and others 2008)."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 from scipy.special import bernoulli, factorial
 
-# The even terms of u / expm1(u). For |u| < 0.5 they give three derivatives to rounding.
+from stagestruct.arrays import Scalar
+
+# The even terms of u / expm1(u). For |u| within their radius they give three derivatives to
+# rounding.
+_SERIES_RADIUS = 0.5
 _SERIES = [float(b / factorial(2 * k)) for k, b in enumerate(bernoulli(18)[::2])]
 # Beyond this exponent the rate underflows.
 _UNDERFLOW = 700.0
@@ -14,7 +15,7 @@ _UNDERFLOW = 700.0
 _NO_PRODUCTION = 1e-35
 
 
-def maturation_rate(production: Any, mortality: Any, size_ratio: Any) -> Array:
+def maturation_rate(production: Scalar, mortality: Scalar, size_ratio: Scalar) -> Scalar:
     """Rate at which a stage's biomass moves on to the next stage, per unit of biomass.
 
     With net production `v`, total mortality `m` and the ratio `z` of body size on entering the
@@ -27,10 +28,10 @@ def maturation_rate(production: Any, mortality: Any, size_ratio: Any) -> Array:
     # Each branch gets a harmless argument where it is not used, or its NaN would reach gradients.
     v = jnp.where(starving, 1.0, production)
     u = (mortality / v - 1) * growth
-    near = jnp.abs(u) < 0.5
+    near = jnp.abs(u) < _SERIES_RADIUS
 
     square = jnp.where(near, u, 0.0) ** 2
-    series: Any = _SERIES[-1]
+    series: Scalar = _SERIES[-1]
     for coefficient in _SERIES[-2::-1]:
         series = series * square + coefficient
 

@@ -3,57 +3,59 @@
 import re
 import warnings
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.system import System
 from stagestruct.equations.names import closest, require_distinct, unknown
 from stagestruct.maps.datasets import require_free
 from stagestruct.maps.points import Points
 
 _DECIMAL = r"\s*[-+]?(\d*[.,]\d+|\d+(?=[eE]))([eE][-+]?\d+)?\s*"
 _CHECKED_AT_ONCE = 2**18
+# Numbers or text.
+Column = Shaped[np.ndarray, " points"]
 
 
-def read_frame(model: Model, frame: pd.DataFrame) -> tuple[Points, dict[str, np.ndarray]]:
+def read_frame(system: System, frame: pd.DataFrame) -> tuple[Points, dict[str, Column]]:
     """The points, and the values of every column. An index of the user's is called `point`."""
-    if frame.index.nlevels > 1 or _is_like_a_parameter(model, frame.index):
+    if frame.index.nlevels > 1 or _is_like_a_parameter(system, frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     require_distinct("column", frame.columns)
     require_free(frame.columns)
     if not len(frame):
         raise ValueError("the table of points has no rows.")
-    names = [name for name in frame.columns if name in model.params]
+    names = [name for name in frame.columns if name in system.params]
     columns = {}
     for name in frame.columns:
         if name in names:
             columns[name] = _numbers(name, frame[name])
         else:
-            columns[name] = _labels(model, name, frame[name], warn=bool(names))
+            columns[name] = _labels(system, name, frame[name], warn=bool(names))
     if not names:
         raise ValueError(
-            f"no column of the table is a parameter. The model has: {', '.join(model.params)}."
+            f"no column of the table is a parameter. The model has: {', '.join(system.params)}."
         )
-    _check(model, {name: columns[name] for name in names}, frame.index)
+    _check(system, {name: columns[name] for name in names}, frame.index)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         columns["point"] = _carried(frame.index)
     values = tuple(columns[name] for name in names)
-    return Points(model._vector, tuple(map(model._position, names)), values), columns
+    return Points(system.p, tuple(map(system.position, names)), values), columns
 
 
-def _is_numeric(column: Any) -> bool:
+def _is_numeric(column: pd.Series | pd.Index) -> bool:
     return column.dtype.kind in "iuf"
 
 
-def _is_like_a_parameter(model: Model, index: pd.Index) -> bool:
-    if index.name is None or index.name in model.params:
+def _is_like_a_parameter(system: System, index: pd.Index) -> bool:
+    if index.name is None or index.name in system.params:
         return index.name is not None
-    return index.dtype.kind == "f" and closest(index.name, model.params) is not None
+    return index.dtype.kind == "f" and closest(index.name, system.params) is not None
 
 
-def _numbers(name: str, column: pd.Series) -> np.ndarray:
+def _numbers(name: str, column: pd.Series) -> Column:
     if not _is_numeric(column):
         for row, value in column.items():
             if isinstance(value, bool) or not isinstance(value, Real):
@@ -61,16 +63,16 @@ def _numbers(name: str, column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _labels(model: Model, name: str, column: pd.Series, warn: bool) -> np.ndarray:
+def _labels(system: System, name: str, column: pd.Series, warn: bool) -> Column:
     def bare(text: str) -> str:
         return re.sub(r"[\W_]", "", text).casefold()
 
     column = column.infer_objects()
     values, numeric = _carried(column), _is_numeric(column)
     decimals = not numeric and any(re.fullmatch(_DECIMAL, text) for text in values[:100])
-    alike = bare(name) in map(bare, model.params)
-    if alike or ((numeric or decimals) and closest(name, model.params)):
-        cause = unknown("parameter", name, model.params)
+    alike = bare(name) in map(bare, system.params)
+    if alike or ((numeric or decimals) and closest(name, system.params)):
+        cause = unknown("parameter", name, system.params)
         raise ValueError(f"{cause} If that column of the table is a label, rename it.")
     if numeric and warn:
         warnings.warn(
@@ -81,17 +83,17 @@ def _labels(model: Model, name: str, column: pd.Series, warn: bool) -> np.ndarra
     return values
 
 
-def _carried(column: Any) -> np.ndarray:
+def _carried(column: pd.Series | pd.Index) -> Column:
     """Numbers as they are, and all else as text. Missing text is empty."""
     if _is_numeric(column):
         return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
     return np.where(column.isna(), "", column.astype(str).to_numpy(dtype=object))
 
 
-def _check(model: Model, columns: dict[str, np.ndarray], rows: pd.Index) -> None:
+def _check(system: System, columns: dict[str, Column], rows: pd.Index) -> None:
     def check(start: int, stop: int) -> None:
         try:
-            model._check({name: values[start:stop] for name, values in columns.items()})
+            system.check({name: values[start:stop] for name, values in columns.items()})
         except ValueError as error:
             if stop - start == 1:
                 raise ValueError(f"row {rows[start]}: {error}") from None

@@ -10,16 +10,17 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from stagestruct.ecology.limits import require_whole
-from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.model import Model, system_of
+from stagestruct.ecology.system import System
 from stagestruct.equations.names import require_distinct
 from stagestruct.maps import datasets
+from stagestruct.maps.equilibria import prepared_search
 from stagestruct.maps.oscillations import STARTS
 from stagestruct.maps.points import Grid, Points, Region, read_grid
-from stagestruct.maps.regimes import prepared_search
-from stagestruct.maps.scans.frames import read_frame
+from stagestruct.maps.scans.frames import Column, read_frame
 from stagestruct.maps.scans.layout import SLOT_LABELS, Layout
 from stagestruct.maps.scans.store import Store, read_store
-from stagestruct.maps.scans.tiles import Block, Job, in_order
+from stagestruct.maps.scans.tiles import Job, TileResult, in_order
 from stagestruct.maps.workers import Workers
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 # A tile should take seconds, since an interruption loses it. These are the most points that are
 # searched for oscillations in one, and the most communities that are searched with no guess.
-_SURVEYED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
+_SIMULATED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
 _WAY_OUT = "Pass store='scan.zarr', which writes the result to disk as it goes."
 
 
@@ -63,23 +64,23 @@ def scan(
         labels; an empty slot holds NaN. Where a solve or a check failed, or a sensitivity is not
         defined, `resolved` is false and `doubt` says why.
     """
-    require_model(model, "scan")
+    system = system_of(model, "scan")
     names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
-    positions = tuple(map(model._position, names))
+    positions = tuple(map(system.position, names))
     require_distinct("sensitivity", names)
     if tile_size is not None:
         require_whole("tile_size", tile_size, 1)
     settings = {"sensitivities": names, "attractors": bool(attractors)}
-    layout = Layout(model, *_read_points(model, points), settings)
+    layout = Layout(system, *_read_points(system, points), settings)
     if store is None:
         datasets.require_memory(len(layout.points), layout.bytes_at_a_point(1), _WAY_OUT)
 
     def plan() -> tuple[Job, tuple[int, ...], int]:
-        search, roots = prepared_search(model, layout.points)
-        numbers = len(model.variables) * max(1, (1 + len(names)) // 4)
+        search, roots = prepared_search(system, layout.points)
+        numbers = len(system.variables) * max(1, (1 + len(names)) // 4)
         size = datasets.default_tile_size(len(layout.points), roots, numbers)
         coarse = max(16, _SEARCHED_IN_A_TILE // len(search.communities))
-        coarse = min(coarse, _SURVEYED_IN_A_TILE) if attractors else coarse
+        coarse = min(coarse, _SIMULATED_IN_A_TILE) if attractors else coarse
         size = min(size, int(coarse / layout.points.coarse_share()))
         job = Job(search, positions, STARTS if attractors else None)
         return job, layout.points.tile_shape(tile_size or size), int(np.ceil(roots))
@@ -96,40 +97,40 @@ def scan(
     return result
 
 
-def _read_points(model: Model, points: Any) -> tuple[Points, dict[str, np.ndarray]]:
+def _read_points(system: System, points: Any) -> tuple[Points, dict[str, Column]]:
     if isinstance(points, pd.DataFrame):
-        return read_frame(model, points)
+        return read_frame(system, points)
     if not isinstance(points, Mapping):
         raise TypeError(
             "points must be a dict of axes, as in {'q': [0, 1]}, or a DataFrame with a row for "
             f"each parameter set; got {type(points).__name__}."
         )
-    grid: Grid = read_grid(model, points)
+    grid: Grid = read_grid(system, points)
     datasets.require_free(points)
     return grid, dict(zip(points, grid.values, strict=True))
 
 
-def _blocks(
-    job: Job, points: Points, regions: Mapping[int, Region], workers: Workers, bar: Any
-) -> Iterator[tuple[int, Block]]:
+def _solve_tiles(
+    job: Job, points: Points, regions: Mapping[int, Region], workers: Workers, bar: tqdm
+) -> Iterator[tuple[int, TileResult]]:
     numbers = list(regions)
-    for k, block in workers.each(job, map(points.tile, regions.values())):
-        yield numbers[k], block
-        bar.update(len(block.doubt))
+    for k, solved in workers.each(job, map(points.tile, regions.values())):
+        yield numbers[k], solved
+        bar.update(len(solved.doubt))
 
 
 def _in_memory(
-    layout: Layout, job: Job, tile_shape: tuple[int, ...], roots: int, workers: Workers, bar: Any
+    layout: Layout, job: Job, tile_shape: tuple[int, ...], roots: int, workers: Workers, bar: tqdm
 ) -> "xr.Dataset":
     import xarray as xr  # Slow to import.
 
     points = layout.points
-    # The blocks and the dataset are both held for a moment.
+    # The tiles and the dataset are both held for a moment.
     datasets.require_memory(len(points), 2 * layout.bytes_at_a_point(roots), _WAY_OUT)
     regions = dict(enumerate(points.regions(tile_shape)))
-    blocks = dict(_blocks(job, points, regions, workers, bar))
+    solved_tiles = dict(_solve_tiles(job, points, regions, workers, bar))
     slots = {
-        axis: in_order([*always, *(s for b in blocks.values() for s in b.rows[axis].slots)])
+        axis: in_order([*always, *(s for b in solved_tiles.values() for s in b.rows[axis].slots)])
         for axis, always in layout.slots.items()
     }
     each = layout.bytes_at_a_point(len(slots["equilibrium"]))
@@ -137,9 +138,9 @@ def _in_memory(
     arrays = {name: layout.empty(name, len(points), slots) for name in layout.fields}
 
     def place(number: int) -> None:
-        block, cells = blocks.pop(number), points.cells(regions[number])
+        solved, cells = solved_tiles.pop(number), points.cells(regions[number])
         for name, array in arrays.items():
-            layout.place(name, block, slots, array, cells)
+            layout.place(name, solved, slots, array, cells)
 
     with Workers(workers.local_count) as local:
         local.all(place, regions)
@@ -154,7 +155,7 @@ def _in_memory(
 
 
 def _stored(
-    store: Store, plan: Callable[[], tuple[Job, tuple[int, ...], int]], workers: Workers, bar: Any
+    store: Store, plan: Callable[[], tuple[Job, tuple[int, ...], int]], workers: Workers, bar: tqdm
 ) -> "xr.Dataset":
     if not store.is_finished():
         job, tile_shape, roots = plan()
@@ -165,8 +166,8 @@ def _stored(
             bar.initial = bar.n = bar.last_print_n = len(points) - sum(
                 len(points.tile(region)) for region in missing.values()
             )
-            with closing(_blocks(job, points, missing, workers, bar)) as blocks:  # type: ignore[type-var]
-                for number, block in blocks:
-                    store.write(number, missing[number], block)
+            with closing(_solve_tiles(job, points, missing, workers, bar)) as solved_tiles:  # type: ignore[type-var]
+                for number, solved in solved_tiles:
+                    store.write(number, missing[number], solved)
     bar.update(len(store.layout.points) - bar.n)
     return read_store(store.path)

@@ -22,7 +22,7 @@ import numpy as np
 from stagestruct.maps import datasets
 from stagestruct.maps.points import Region
 from stagestruct.maps.scans.layout import SLOT_LABELS, Layout
-from stagestruct.maps.scans.tiles import Block, Slot, in_order
+from stagestruct.maps.scans.tiles import Slot, TileResult, in_order
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -136,14 +136,14 @@ class Store:
         regions = self.layout.points.regions(tuple(self._group.attrs["tile_shape"]))
         return {int(k): regions[k] for k in np.flatnonzero(~self._arrays[_DONE][:])}
 
-    def write(self, number: int, region: Region, block: Block) -> None:
-        for axis, rows in block.rows.items():
+    def write(self, number: int, region: Region, solved: TileResult) -> None:
+        for axis, rows in solved.rows.items():
             if new := in_order(set(rows.slots) - set(self._slots[axis])):
                 self._lengthen(axis, [*self._slots[axis], *new])
-        shape, cells = [cut.stop - cut.start for cut in region], np.arange(len(block.doubt))
+        shape, cells = [cut.stop - cut.start for cut in region], np.arange(len(solved.doubt))
         for name in self.layout.fields:
             values = self.layout.empty(name, len(cells), self._slots)
-            self.layout.place(name, block, self._slots, values, cells)
+            self.layout.place(name, solved, self._slots, values, cells)
             if values.size:
                 where = (*region, *map(slice, values.shape[1:]))
                 self._arrays[name][where] = values.reshape(*shape, *values.shape[1:])

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int, Shaped
 
+from stagestruct.arrays import Array, Indices, LaneMask
 from stagestruct.engine.kernel import Gathered
 from stagestruct.maps import datasets
 from stagestruct.maps.equilibria import sweep
-from stagestruct.maps.oscillations import Ground, Survey
+from stagestruct.maps.oscillations import KnownEquilibria, OscillationSearch
 from stagestruct.maps.points import Points
 from stagestruct.maps.scans.sensitivities import solve_slopes
 from stagestruct.maps.workers import Workers
@@ -31,14 +33,14 @@ class Rows:
     """Values along an axis of slots, with a row for each slot that a point fills."""
 
     slots: list[Slot]
-    point: np.ndarray
-    slot: np.ndarray
-    values: dict[str, np.ndarray]
+    point: Indices
+    slot: Indices
+    values: dict[str, Shaped[Array, "rows ..."]]
 
 
 @dataclass(frozen=True)
-class Block:
-    doubt: np.ndarray
+class TileResult:
+    doubt: Int[Array, " points"]
     # By the name of their axis.
     rows: dict[str, Rows]
 
@@ -51,7 +53,7 @@ class Job:
     sensitivities: tuple[int, ...]
     starts: int | None
 
-    def __call__(self, tile: Points) -> Block:
+    def __call__(self, tile: Points) -> TileResult:
         roots = sweep(self.search, tile)
         doubt, rows = doubts(roots, len(tile)), {}
         if self.starts:
@@ -63,9 +65,11 @@ class Job:
             points = roots.point[undefined]
             doubt[points[doubt[points] == 0]] = datasets.NO_DERIVATIVE
         rows["equilibrium"] = Rows(*_slots(roots), values)
-        return Block(doubt, rows)
+        return TileResult(doubt, rows)
 
-    def _slopes(self, tile: Points, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(
+        self, tile: Points, roots: Roots
+    ) -> tuple[Float[Array, "rows variables chosen"], LaneMask]:
         static, p = (self.search.equations, self.sensitivities), tile.parameters()
         lanes = roots.x, Gathered(p, roots.point), roots.community
         slopes, finite = solve_slopes(static, self.search.scale, *lanes, order="F")
@@ -73,19 +77,21 @@ class Job:
         slopes[undefined] = np.nan
         return slopes, undefined
 
-    def _attractors(self, tile: Points, roots: Roots, starts: int) -> tuple[np.ndarray, Rows]:
+    def _attractors(
+        self, tile: Points, roots: Roots, starts: int
+    ) -> tuple[Int[Array, " points"], Rows]:
         coarse = np.zeros(len(tile), bool)
         coarse[tile.coarse()] = True
-        ground = Ground.of(self.search, roots, coarse)
-        survey = Survey(self.search, tile, ground, starts, Workers(1))
-        survey.run()
-        found, counts = datasets.count_attractors(len(tile), *survey.attractors())
+        equilibria = KnownEquilibria.of(self.search, roots, coarse)
+        oscillations = OscillationSearch(self.search, tile, equilibria, starts, Workers(1))
+        oscillations.run()
+        found, counts = datasets.count_attractors(len(tile), *oscillations.attractors())
         point, slot = np.nonzero(counts.any(-1))
         slots = [(int(community), 0) for community in found]
-        return survey.doubt, Rows(slots, point, slot, {"attractors": counts[point, slot]})
+        return oscillations.doubt, Rows(slots, point, slot, {"attractors": counts[point, slot]})
 
 
-def _follows_its_like(roots: Roots) -> np.ndarray:
+def _follows_its_like(roots: Roots) -> LaneMask:
     """Mask of the rows with the point and the community of the row before."""
     same = np.zeros(len(roots), bool)
     same[1:] = (roots.point[1:] == roots.point[:-1]) & (roots.community[1:] == roots.community[:-1])
@@ -99,7 +105,7 @@ def _without_repeats(roots: Roots) -> Roots:
     return roots[np.delete(np.arange(len(roots)), repeats)] if len(repeats) else roots
 
 
-def _slots(roots: Roots) -> tuple[list[Slot], np.ndarray, np.ndarray]:
+def _slots(roots: Roots) -> tuple[list[Slot], Indices, Indices]:
     """The slots in use, and each root's point and slot, in the order of `equilibria`."""
     follows = _follows_its_like(roots)
     shared = np.flatnonzero(follows | np.roll(follows, -1))

@@ -2,31 +2,30 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
+from stagestruct.arrays import LaneStates
 from stagestruct.ecology.limits import as_number, require_whole
-from stagestruct.ecology.model import Model, require_model
+from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Tabular
 from stagestruct.numerics.sampling import sobol_points
-from stagestruct.states.attractors.limit_sets import Fate, Fates, alike
-from stagestruct.states.attractors.listing import (
-    STARTS,
-    Attractor,
-    Landscape,
-    distinct_labels,
-    in_order,
-)
+from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike
+from stagestruct.states.attractors.listing import Attractor, as_attractor, distinct_labels, in_order
+from stagestruct.states.attractors.phase_portrait import STARTS, PhasePortrait
 from stagestruct.states.attractors.starts import is_feasible
 from stagestruct.states.biomasses import read_state
 from stagestruct.states.cycles.cycle import Cycle
-from stagestruct.states.equilibria.equilibrium import Equilibrium, as_equilibrium
+from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import warn
 
 _RUNS_IN_A_TASK = 2560
+# A logarithm cannot start at 0, and a resource does not stay there: it starts at this share.
+_NEARLY_EMPTY = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +47,7 @@ class Basins(Tabular):
     region: Mapping[str, Any]
     log: bool
     starts: pd.DataFrame
-    reached: np.ndarray
+    reached: Int[np.ndarray, " starts"]
 
     @property
     def labels(self) -> list[str]:
@@ -56,14 +55,14 @@ class Basins(Tabular):
         return distinct_labels(self.attractors)
 
     @property
-    def shares(self) -> np.ndarray:
+    def shares(self) -> Float[np.ndarray, " attractors"]:
         """Of all starts, for each attractor."""
         return np.bincount(self.reached + 1, minlength=len(self.attractors) + 1)[1:] / len(
             self.reached
         )
 
     @property
-    def errors(self) -> np.ndarray:
+    def errors(self) -> Float[np.ndarray, " attractors"]:
         """Standard errors of the shares, as for random starts. Sobol starts usually do better."""
         # With one start added to either side, so that a share of 0 is not taken as certain.
         count = len(self.reached)
@@ -89,9 +88,9 @@ class Basins(Tabular):
         return f"Basins of {len(self.reached):,} starts, even in {spread}: {', '.join(spans)}"
 
 
-def _read_region(landscape: Landscape, given: Any, log: bool) -> dict[str, Any]:
-    model, dynamic = landscape.model, landscape.model._equations.dynamic
-    tops = {model.variables[i]: 1.5 * float(landscape.scale[i, 0]) for i in dynamic}
+def _read_region(portrait: PhasePortrait, given: Any, log: bool) -> dict[str, Any]:
+    system, dynamic = portrait.system, portrait.system.equations.dynamic
+    tops = {system.variables[i]: 1.5 * float(portrait.scale[i, 0]) for i in dynamic}
     region: dict[str, Any] = {name: (1e-6 * top * log, top) for name, top in tops.items()}
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("region must be a dict of variables, each with (low, high) or one value.")
@@ -99,7 +98,7 @@ def _read_region(landscape: Landscape, given: Any, log: bool) -> dict[str, Any]:
         if np.shape(span) not in ((), (2,)):
             raise TypeError(f"the region of {name} must be (low, high) or one value; got {span!r}.")
         ends = [as_number(f"the region of {name}", end) for end in np.atleast_1d(span)]
-        read_state(model, {name: min(ends)}, "the region")
+        read_state(system, {name: min(ends)}, "the region")
         if len(ends) == 2 and ends[0] >= ends[1]:
             raise ValueError(f"the region of {name} is empty or reversed: {tuple(ends)}.")
         if len(ends) == 2 and log and ends[0] == 0:
@@ -109,32 +108,30 @@ def _read_region(landscape: Landscape, given: Any, log: bool) -> dict[str, Any]:
 
 
 def _draw(
-    landscape: Landscape, region: dict[str, Any], count: int, log: bool, seed: int
-) -> np.ndarray:
+    portrait: PhasePortrait, region: dict[str, Any], count: int, log: bool, seed: int
+) -> LaneStates:
     """So many starts from the part of the region where no derived variable is negative."""
-    model = landscape.model
+    system = portrait.system
     varied = [name for name, span in region.items() if np.ndim(span)]
     if not varied:
         raise ValueError("the region fixes every variable: give at least one a range (low, high).")
     for drawn in (count * 4**k for k in range(6)):
         x = np.array(
-            [np.full(drawn, 0.0 if n in varied else region.get(n, 0.0)) for n in model.variables]
+            [np.full(drawn, 0.0 if n in varied else region.get(n, 0.0)) for n in system.variables]
         )
         for name, u in zip(varied, sobol_points(len(varied), drawn, seed), strict=True):
             low, high = region[name]
-            x[model.variables.index(name)] = (
+            x[system.variables.index(name)] = (
                 low * (high / low) ** u if log else low + (high - low) * u
             )
         x = x[
             :,
-            is_feasible(
-                model._equations, x, np.broadcast_to(landscape.p, (len(landscape.p), drawn))
-            ),
+            is_feasible(system.equations, x, np.broadcast_to(portrait.p, (len(portrait.p), drawn))),
         ]
         if x.shape[1] >= count:
             return x[:, :count]
     raise ValueError(
-        f"nearly all of the region makes {' or '.join(model._equations.derived)} negative. Give "
+        f"nearly all of the region makes {' or '.join(system.equations.derived)} negative. Give "
         "ranges that add up to about the total."
     )
 
@@ -154,41 +151,38 @@ def basins(
         log: Spread them evenly in log biomass. Default ranges then span a factor of a million.
         seed: Chooses the points.
     """
-    require_model(model, "basins")
-    count, landscape = require_whole("starts", starts, 1), Landscape(model)
-    spans = _read_region(landscape, region, log)
-    x = _draw(landscape, spans, count, log, require_whole("seed", seed, 0))
-    # A logarithm cannot start at 0, and a resource does not stay there.
-    empty = (x == 0) & (model._equations.members.sum(0) == 0)[:, None]
-    u = landscape.chart.encode(np.where(empty, 1e-9 * landscape.scale, x))
+    system = system_of(model, "basins")
+    count, portrait = require_whole("starts", starts, 1), PhasePortrait(system)
+    spans = _read_region(portrait, region, log)
+    x = _draw(portrait, spans, count, log, require_whole("seed", seed, 0))
+    empty = (x == 0) & (system.equations.members.sum(0) == 0)[:, None]
+    u = portrait.chart.encode(np.where(empty, _NEARLY_EMPTY * portrait.scale, x))
     with ThreadPoolExecutor() as pool:
-        exploring = pool.submit(landscape.explore, STARTS)
+        exploring = pool.submit(portrait.explore, STARTS)
         parts = np.array_split(u, -(-count // _RUNS_IN_A_TASK), axis=1)
-        fates = Fates.join(*pool.map(landscape.fates, parts))
-    oscillations = landscape.oscillations(Fates.join(exploring.result(), fates))
-    rows = {*np.flatnonzero(landscape.is_stable), *fates.detail[fates.fate == Fate.EQUILIBRIUM]}
-    steady: dict[int, Equilibrium] = {
-        int(r): as_equilibrium(model, landscape.roots, r) for r in sorted(rows)
+        ends = LimitSets.join(*pool.map(portrait.limit_sets, parts))
+    oscillations = [
+        (as_attractor(model, found), limit_set)
+        for found, limit_set in portrait.oscillations(LimitSets.join(exploring.result(), ends))
+    ]
+    rows = {*np.flatnonzero(portrait.is_stable), *ends.detail[ends.kind == Kind.EQUILIBRIUM]}
+    steady = {
+        r: as_attractor(model, SteadyState.of(system, portrait.roots, r)) for r in sorted(rows)
     }
     found = in_order([*steady.values(), *(attractor for attractor, _ in oscillations)])
     place = {id(attractor): k for k, attractor in enumerate(found)}
 
     reached = np.full(count, -1)
     for row, state in steady.items():
-        reached[(fates.fate == Fate.EQUILIBRIUM) & (fates.detail == row)] = place[id(state)]
+        reached[(ends.kind == Kind.EQUILIBRIUM) & (ends.detail == row)] = place[id(state)]
     # A run that never closed may still lie on a long cycle, so a loose match comes second.
     for exactly in (True, False):
-        for attractor, fate in oscillations:
-            look = (
-                fate
-                if exactly or isinstance(attractor, Cycle)
-                else replace(fate, fate=np.array([Fate.IRREGULAR]))
-            )
-            kinds = fates.fate == fate.fate if exactly else fates.fate >= Fate.CYCLE
-            reached[(reached < 0) & kinds & alike(fates, look[np.zeros(count, int)])] = place[
-                id(attractor)
-            ]
+        for attractor, own in oscillations:
+            look = own if exactly or isinstance(attractor, Cycle) else own.as_irregular()
+            kinds = ends.kind == own.kind if exactly else ends.oscillates
+            matched = (reached < 0) & kinds & alike(ends, look.repeated(count))
+            reached[matched] = place[id(attractor)]
     if (reached < 0).any():
         warn(f"{(reached < 0).sum():,} of {count:,} starts did not settle on a known attractor.")
-    table = pd.DataFrame({name: x[model.variables.index(name)] for name in spans})
+    table = pd.DataFrame({name: x[system.variables.index(name)] for name in spans})
     return Basins(model, found, spans, bool(log), table, reached)

@@ -1,6 +1,6 @@
-"""Closing runs that nearly repeat into stable cycles, many at a time.
+"""Stable cycles from runs that nearly repeat, as fixed points of their Poincaré maps.
 
-Waiting would not do: next to a threshold, a run takes thousands of turns to show whether it is
+Waiting would not do: next to a threshold, a run takes thousands of periods to show whether it is
 a slowly damped focus, a cycle, or a slow departure from either.
 """
 
@@ -9,13 +9,52 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagestruct.states.attractors.limit_sets import yardstick
+from stagestruct.arrays import (
+    LaneCoordinates,
+    LaneDynamicMasks,
+    LaneFloats,
+    LaneInts,
+    LaneMask,
+    LaneParameters,
+)
+from stagestruct.states.attractors.limit_sets import amplitude_scale
 from stagestruct.states.log_coordinates import ABSENT, Chart
-from stagestruct.states.runs.poincare import Turn, one_turn
+from stagestruct.states.runs.poincare import PoincareMap, poincare_map
 from stagestruct.states.runs.segments import amplitude
 
 _ITERATIONS = 14
 _GOING_ON = -1
+
+# The map is nearly linear only for steps up to these shares of the amplitude and of the period.
+_LONGEST_MOVE, _LONGEST_STRETCH = 0.3, 0.2
+# A return that misses by these shares of the amplitude or of the period is to another orbit.
+_LOST_GAP, _LOST_STRETCH = 0.5, 0.3
+# With a multiplier this large the orbit is far from any stable cycle.
+_HOPELESS = 30
+
+# A population that falls by a constant factor in each period has no fixed point: Newton asks for
+# one e-fold less every time, though the run itself loses less than half of one.
+_ONE_E_FOLD, _SLOW_DECLINE = -0.9, -0.5
+# The rest of the orbit must hardly notice, or the whole of it is shrinking. These are shares of
+# the amplitude for the gap, of the step for other coordinates, and of the period.
+_UNNOTICED_GAP, _UNNOTICED_MOVE, _UNNOTICED_DELAY = 0.2, 0.1, 0.03
+
+# Beyond this multiplier a run leaves by itself. A step must then save it more periods than this.
+_REPELLING, _PERIODS_SAVED = 1.1, 2.5
+# Below this multiplier a rough solve cannot be mistaken for anything else. Nearer a threshold, the
+# step must be ten times smaller.
+_FIRMLY_STABLE, _ROUGH, _FINE = 0.6, 2e-2, 2e-3
+# An orbit is neutral if it closes and has a multiplier of 1, both to the error of integration.
+_CLOSED_GAP, _NEUTRAL_MULTIPLIER = 1e-4, 2e-5
+# Near a weak focus every orbit looks neutral, so it must have kept this share of its amplitude, and
+# have at least the second.
+_KEPT, _CLEAR_AMPLITUDE = 0.5, 0.05
+# An orbit has collapsed on an equilibrium at this share of its first amplitude, or at the second.
+_COLLAPSED, LEAST_AMPLITUDE = 0.02, 1e-3
+# A multiplier below -1 means a period doubling only if the orbit closes to this share.
+_DOUBLING_GAP = 0.02
+# On a slow spiral, a real multiplier is about the largest, and is above the second number.
+_LEADING, _SLOW = 0.9, 0.5
 
 
 class Verdict(IntEnum):
@@ -30,135 +69,170 @@ class Verdict(IntEnum):
     NARROWED = 6
 
 
-class Closed(NamedTuple):
-    verdict: np.ndarray
-    u: np.ndarray
-    period: np.ndarray
-    core: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    mean: np.ndarray
+class FixedPoints(NamedTuple):
+    verdict: LaneInts
+    u: LaneCoordinates
+    period: LaneFloats
+    resident: LaneDynamicMasks
+    low: LaneCoordinates
+    high: LaneCoordinates
+    mean: LaneCoordinates
     # The change of each coordinate in one period: for an absent population, its growth.
-    drift: np.ndarray
+    drift: LaneCoordinates
 
 
 class _Step(NamedTuple):
-    """A step of Newton's method from one turn, and what that turn showed."""
+    """A step of Newton's method from one return, and what that return showed."""
 
-    move: np.ndarray
+    move: LaneCoordinates
     # The relative change of the period that goes with it.
-    stretch: np.ndarray
-    # The gap as a share of the amplitude, and the whole step as a share of the swings.
-    apart: np.ndarray
-    off: np.ndarray
+    stretch: LaneFloats
+    # The gap as a share of the amplitude, and the whole step as a share of each coordinate's range.
+    apart: LaneFloats
+    off: LaneFloats
     # The largest multiplier in size, and the greatest and least real ones.
-    largest: np.ndarray
-    rightmost: np.ndarray
-    leftmost: np.ndarray
-    # The totals of members in slow decline, which would take one e-fold for each iteration.
-    fading: np.ndarray
-    lost: np.ndarray
+    largest: LaneFloats
+    rightmost: LaneFloats
+    leftmost: LaneFloats
+    # The totals of members in slow decline.
+    fading: LaneDynamicMasks
+    lost: LaneMask
     # Whether the run moves on as fast by itself, at a fraction of the cost.
-    needless: np.ndarray
+    needless: LaneMask
+
+    def has_converged(self) -> LaneMask:
+        enough = np.where(self.largest < _FIRMLY_STABLE, _ROUGH, _FINE)
+        return (self.off < enough) & (abs(self.stretch) < enough)
+
+    def is_neutral(self) -> LaneMask:
+        return (self.apart < _CLOSED_GAP) & (abs(self.largest - 1) < _NEUTRAL_MULTIPLIER)
+
+    def is_past_a_doubling(self) -> LaneMask:
+        return (self.apart < _DOUBLING_GAP) & (self.leftmost < -1)
+
+    def is_on_a_slow_spiral(self) -> LaneMask:
+        return ~self.lost & (self.rightmost > np.maximum(_LEADING * self.largest, _SLOW))
 
 
-def _step(chart: Chart, turn: Turn, core: np.ndarray, drift: np.ndarray) -> _Step:
-    leg, eye = turn.leg, np.eye(chart.size)
-    multipliers = np.linalg.eigvals(turn.derivative)
+def _fading(
+    chart: Chart, first_return: PoincareMap, move: LaneCoordinates, drift: LaneCoordinates,
+    apart: LaneFloats,
+) -> LaneDynamicMasks:  # fmt: skip
+    """The totals that decline slowly and for good, on an orbit that is otherwise closed."""
+    is_total = np.isin(np.arange(chart.size), chart.heads)[:, None]
+    declines = is_total & (move < _ONE_E_FOLD) & (drift < 0) & (drift > _SLOW_DECLINE)
+    others = np.where(declines, 0.0, abs(move))
+    unnoticed = (apart < _UNNOTICED_GAP) & (others < _UNNOTICED_MOVE * abs(move).max(0)).all(0)
+    same_period = abs(first_return.delays.T) < _UNNOTICED_DELAY * first_return.segment.time
+    return declines & unnoticed & same_period
+
+
+def _step(
+    chart: Chart, first_return: PoincareMap, resident: LaneDynamicMasks, drift: LaneCoordinates
+) -> _Step:
+    segment, eye = first_return.segment, np.eye(chart.size)
+    multipliers = np.linalg.eigvals(first_return.derivative)
     real = np.where(multipliers.imag == 0, multipliers.real, 0.0)
     # Mirror a multiplier above 1, so that the step follows the dynamics.
     shift = 1 + 2 * np.maximum(real.max(1) - 1, 0) + 1e-9
-    matrix = shift[:, None, None] * eye - turn.derivative
-    # A wildly unstable turn makes the matrix singular to rounding.
-    fine = turn.returned & (np.linalg.det(matrix) != 0)
-    move = np.linalg.solve(np.where(fine[:, None, None], matrix, eye), turn.gap[..., None])[
-        ..., 0
-    ].T
+    matrix = shift[:, None, None] * eye - first_return.derivative
+    # A wildly unstable orbit makes the matrix singular to rounding.
+    fine = first_return.returned & (np.linalg.det(matrix) != 0)
+    matrix = np.where(fine[:, None, None], matrix, eye)
+    move = np.linalg.solve(matrix, first_return.gap[..., None])[..., 0].T
 
-    size, gap, length = amplitude(leg.low, leg.high, core), abs(turn.gap).max(1), abs(move).max(0)
+    size, gap, length = (
+        amplitude(segment.low, segment.high, resident),
+        abs(first_return.gap).max(1),
+        abs(move).max(0),
+    )
     apart = gap / (size + 1e-300)
-    off = (abs(move) / yardstick(leg.high - leg.low, core).clip(max=10)).max(0)
-    stretch = (turn.delays.T * move).sum(0) / leg.time
+    off = (abs(move) / amplitude_scale(segment.high - segment.low, resident).clip(max=10)).max(0)
+    stretch = (first_return.delays.T * move).sum(0) / segment.time
 
-    fading = core & (move < -0.9) & (drift < 0) & (drift > -0.5) & (apart < 0.2)
-    fading &= np.isin(np.arange(chart.size), chart.heads)[:, None]
-    # The rest of the orbit must hardly notice, or the whole of it is shrinking.
-    fading &= (np.where(fading, 0.0, abs(move)) < 0.1 * length).all(0)
-    fading &= abs(turn.delays.T) < 0.03 * leg.time
-
-    reach = np.minimum(0.3 * size / (length + 1e-300), 0.2 / (abs(stretch) + 1e-300))
+    fading = resident & _fading(chart, first_return, move, drift, apart)
+    reach = np.minimum(
+        _LONGEST_MOVE * size / (length + 1e-300), _LONGEST_STRETCH / (abs(stretch) + 1e-300)
+    )
     reach = np.where(fading.any(0), 0.0, np.minimum(1, reach))
-    stretch = reach * stretch + turn.delay / leg.time
+    stretch = reach * stretch + first_return.delay / segment.time
     return _Step(
         reach * move, stretch, apart, off, abs(multipliers).max(1), real.max(1), real.min(1),
-        fading, lost=~fine | (apart > 0.5) | (abs(stretch) > 0.3),
-        needless=(real.max(1) > 1.1) & (reach > 0) & (reach * length < 2.5 * gap),
+        fading, lost=~fine | (apart > _LOST_GAP) | (abs(stretch) > _LOST_STRETCH),
+        needless=(real.max(1) > _REPELLING) & (reach > 0) & (reach * length < _PERIODS_SAVED * gap),
     )  # fmt: skip
 
 
-def _verdict(step: _Step, size: np.ndarray, first_size: np.ndarray) -> np.ndarray:
-    # Far from a threshold, a rough solve cannot be mistaken for anything else.
-    enough = np.where(step.largest < 0.6, 2e-2, 2e-3)
-    converged = (step.off < enough) & (abs(step.stretch) < enough)
-    neutral = (step.apart < 1e-4) & (abs(step.largest - 1) < 2e-5)
+def _verdict(step: _Step, size: LaneFloats, first_size: LaneFloats) -> LaneInts:
+    converged = step.has_converged()
+    collapsed = size < np.maximum(_COLLAPSED * np.minimum(first_size, 1), LEAST_AMPLITUDE)
+    kept = size > np.maximum(_KEPT * first_size, _CLEAR_AMPLITUDE)
     rules = [
         (step.lost, Verdict.FAILED),
-        (size < np.maximum(0.02 * np.minimum(first_size, 1), 1e-3), Verdict.MOVED),
-        (neutral & (size > np.maximum(0.5 * first_size, 0.05)), Verdict.NEUTRAL),
+        (collapsed, Verdict.MOVED),
+        (step.is_neutral() & kept, Verdict.NEUTRAL),
         (converged & (step.largest < 1), Verdict.CYCLE),
-        ((step.apart < 0.02) & (step.leftmost < -1), Verdict.DOUBLED),
-        (converged | step.needless | (step.largest > 30), Verdict.FAILED),
+        (step.is_past_a_doubling(), Verdict.DOUBLED),
+        (converged | step.needless | (step.largest > _HOPELESS), Verdict.FAILED),
     ]
     return np.select([holds for holds, _ in rules], [int(v) for _, v in rules], _GOING_ON)
 
 
-def close(
-    chart: Chart, p: np.ndarray, u: np.ndarray, heading: np.ndarray, period: np.ndarray,
-    core: np.ndarray, size: np.ndarray, steps: int,
-) -> Closed:  # fmt: skip
-    """Newton's method on the return map, turned so that it moves away from unstable cycles."""
+def find_fixed_points(
+    chart: Chart, p: LaneParameters, u: LaneCoordinates, heading: LaneCoordinates,
+    period: LaneFloats, resident: LaneDynamicMasks, size: LaneFloats, steps: int,
+) -> FixedPoints:  # fmt: skip
+    """Newton's method on the Poincaré map, turned so that it moves away from unstable cycles."""
     m, count = u.shape
     is_log, first_size = chart.is_log[:, None], size
-    out = Closed(
-        np.zeros(count, int), u.copy(), period.copy(), core.copy(), *np.zeros((4, m, count))
+    out = FixedPoints(
+        np.zeros(count, int), u.copy(), period.copy(), resident.copy(), *np.zeros((4, m, count))
     )
     heading, size, active = heading.copy(), size.copy(), np.arange(count)
     # Along a slow spiral the steps go where the run would, so a failure need not undo them.
     spiral, passed, passed_size = np.ones(count, bool), u.copy(), size.copy()
     advanced = np.zeros(count, bool)
     for iteration in range(_ITERATIONS):
-        core = out.core[:, active]
-        u = np.where(core | ~is_log, out.u[:, active], ABSENT)
-        turn = one_turn(
+        resident = out.resident[:, active]
+        u = np.where(resident | ~is_log, out.u[:, active], ABSENT)
+        first_return = poincare_map(
             chart,
             p[:, active],
             u,
             heading[:, active],
             out.period[active],
-            core,
+            resident,
             size[active],
             steps,
         )
-        leg, drift = turn.leg, turn.leg.u - u
-        size[active] = amplitude(leg.low, leg.high, core)
-        step = _step(chart, turn, core, drift)
+        segment, drift = first_return.segment, first_return.segment.u - u
+        size[active] = amplitude(segment.low, segment.high, resident)
+        step = _step(chart, first_return, resident, drift)
         verdict = _verdict(step, size[active], first_size[active])
-        invaded = (is_log & ~core & (drift > 0)).any(0)
+        invaded = (is_log & ~resident & (drift > 0)).any(0)
         verdict[invaded & (verdict == Verdict.CYCLE)] = Verdict.MOVED
 
-        spiral[active] &= ~step.lost & (step.rightmost > np.maximum(0.9 * step.largest, 0.5))
+        spiral[active] &= step.is_on_a_slow_spiral()
         along = spiral[active]
-        passed[:, active[along]] = np.where(core, leg.u, passed[:, active])[:, along]
+        passed[:, active[along]] = np.where(resident, segment.u, passed[:, active])[:, along]
         passed_size[active[along]], advanced[active[along]] = size[active[along]], iteration > 0
         spiral[active] &= ~step.fading.any(0)
 
         # An absent population's shares just follow the run.
-        out.u[:, active] = chart.confined(np.where(core, u + step.move, np.where(is_log, u, leg.u)))
-        heading[:, active] = leg.slope + np.einsum("rij,jr->ir", turn.bend, step.move)
-        out.period[active] = leg.time * (1 + np.clip(step.stretch, -0.3, 0.3))
-        out.core[:, active] = core & ~(step.fading & (verdict == _GOING_ON))[chart.head]
-        out.low[:, active], out.high[:, active], out.drift[:, active] = leg.low, leg.high, drift
-        out.mean[:, active] = leg.integral / leg.time
+        out.u[:, active] = chart.confined(
+            np.where(resident, u + step.move, np.where(is_log, u, segment.u))
+        )
+        heading[:, active] = segment.slope + np.einsum("rij,jr->ir", first_return.bend, step.move)
+        out.period[active] = segment.time * (
+            1 + np.clip(step.stretch, -_LOST_STRETCH, _LOST_STRETCH)
+        )
+        out.resident[:, active] = resident & ~(step.fading & (verdict == _GOING_ON))[chart.head]
+        out.low[:, active], out.high[:, active], out.drift[:, active] = (
+            segment.low,
+            segment.high,
+            drift,
+        )
+        out.mean[:, active] = segment.integral / segment.time
         out.verdict[active] = np.where(verdict == _GOING_ON, Verdict.FAILED, verdict)
         active = active[verdict == _GOING_ON]
         if not len(active):
@@ -166,5 +240,5 @@ def close(
     advanced &= out.verdict == Verdict.FAILED
     out.u[:, advanced] = passed[:, advanced]
     out.verdict[advanced] = Verdict.ADVANCED
-    out.verdict[advanced & (passed_size < 0.5 * first_size)] = Verdict.NARROWED
+    out.verdict[advanced & (passed_size < _KEPT * first_size)] = Verdict.NARROWED
     return out

@@ -1,14 +1,35 @@
-"""Where runs end, and which of their ends are the same."""
+"""The ω-limit sets that runs reach, and which of them are the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
+from stagestruct.arrays import (
+    Indices,
+    LaneCoordinates,
+    LaneDynamicMasks,
+    LaneFloats,
+    LaneInts,
+    LaneMask,
+)
 from stagestruct.states.equilibria.roots import Table
 
+# Differences between oscillations, as shares of the amplitude: in the means, and in the extremes.
+# Two solves of one cycle agree within the first pair. One that attracts weakly is placed less well,
+# so the second pair is enough if the periods fit.
+_SAME_CYCLE, _SIMILAR_CYCLE = (0.04, 0.06), (0.1, 0.2)
+# A cycle may be closed after several periods, so one period may be a multiple of the other.
+_PERIOD_ERROR = 0.01
+# An irregular run's extremes are rough, and it may be on its way to a cycle that lies within. So
+# its means need only lie this near, with ranges that overlap by this share on average.
+_SAME_BAND, _OVERLAP = 0.3, 0.4
+# A coordinate that hardly moves is measured against this share of the widest range, or of the
+# second number if that is less: one deep trough must not blur all other coordinates.
+_LEAST_SHARE, _WIDEST = 0.2, 3.0
 
-class Fate(IntEnum):
+
+class Kind(IntEnum):
     UNRESOLVED = 0
     EQUILIBRIUM = 1
     CYCLE = 2
@@ -16,81 +37,87 @@ class Fate(IntEnum):
 
 
 @dataclass(frozen=True)
-class Fates(Table):
+class LimitSets(Table):
     """Where each run ended. Ranges and means are of the chart's coordinates."""
 
-    fate: np.ndarray
+    kind: LaneInts
     # The row of the capturing equilibrium, or the `Doubt` of an unresolved run.
-    detail: np.ndarray
-    community: np.ndarray
-    u: np.ndarray
-    core: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    mean: np.ndarray
-    period: np.ndarray
+    detail: LaneInts
+    community: LaneInts
+    u: LaneCoordinates
+    resident: LaneDynamicMasks
+    low: LaneCoordinates
+    high: LaneCoordinates
+    mean: LaneCoordinates
+    period: LaneFloats
 
     @classmethod
-    def pending(cls, point: np.ndarray, u: np.ndarray) -> "Fates":
-        count = len(point)
-        fate, detail, community = np.zeros((3, count), int)
+    def pending(cls, point: Indices, u: LaneCoordinates) -> "LimitSets":
+        kind, detail, community = np.zeros((3, len(point)), int)
         low, high, mean = np.zeros((3, *u.shape))
-        return cls(
-            point,
-            fate,
-            detail,
-            community,
-            u.copy(),
-            np.ones(u.shape, bool),
-            low,
-            high,
-            mean,
-            np.zeros(count),
-        )
+        resident, period = np.ones(u.shape, bool), np.zeros(len(point))
+        return cls(point, kind, detail, community, u.copy(), resident, low, high, mean, period)
+
+    @property
+    def oscillates(self) -> LaneMask:
+        return self.kind >= Kind.CYCLE
+
+    def as_irregular(self) -> "LimitSets":
+        """The same, to be compared by range alone."""
+        return replace(self, kind=np.full(len(self), Kind.IRREGULAR))
+
+    def repeated(self, count: int) -> "LimitSets":
+        """The first row, so many times."""
+        return self[np.zeros(count, int)]
 
 
-def yardstick(swings: np.ndarray, core: np.ndarray) -> np.ndarray:
-    """What a difference in each coordinate is measured against: its swing, unless that is tiny."""
-    return np.maximum(swings, 0.2 * np.where(core, swings, 0).max(0).clip(max=3.0)) + 1e-300
+def amplitude_scale(ranges: LaneCoordinates, resident: LaneDynamicMasks) -> LaneCoordinates:
+    """What a difference in each coordinate is measured against: its range, unless that is tiny."""
+    widest = np.where(resident, ranges, 0).max(0).clip(max=_WIDEST)
+    return np.maximum(ranges, _LEAST_SHARE * widest) + 1e-300
 
 
-def alike(a: Fates, b: Fates, rough: bool = False) -> np.ndarray:
+def _periods_fit(a: LaneFloats, b: LaneFloats) -> LaneMask:
+    short, long = np.minimum(a, b), np.maximum(a, b)
+    multiple = long / np.where(short > 0, short, np.inf)
+    return (short > 0) & (np.abs(multiple - multiple.round()) < _PERIOD_ERROR * multiple)
+
+
+def alike(a: LimitSets, b: LimitSets, rough: bool = False) -> LaneMask:
     """Whether two oscillations, row by row, are one. `rough` goes by range and mean alone."""
-    both = a.core & b.core
-    span = yardstick(np.maximum(a.high - a.low, b.high - b.low), both)
+    both = a.resident & b.resident
+    span = amplitude_scale(np.maximum(a.high - a.low, b.high - b.low), both)
 
-    def gap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def gap(x: LaneCoordinates, y: LaneCoordinates) -> LaneFloats:
         return np.where(both, np.abs(x - y) / span, 0.0).max(0)
 
-    means, highs, lows = gap(a.mean, b.mean), gap(a.high, b.high), gap(a.low, b.low)
-    cycles = (a.fate != Fate.IRREGULAR) & (b.fate != Fate.IRREGULAR)
-    same_cycle = (means < 0.04) & (highs < 0.06) & (lows < 0.06)
-    # A cycle that attracts weakly is placed less well, and may be closed after several turns.
-    short, long = np.minimum(a.period, b.period), np.maximum(a.period, b.period)
-    turns = long / np.where(short > 0, short, np.inf)
-    in_step = (short > 0) & (np.abs(turns - turns.round()) < 0.01 * turns)
-    same_cycle |= (in_step | rough) & (means < 0.1) & (highs < 0.2) & (lows < 0.2)
-    # An irregular run's extremes are rough. It may also be on its way to a cycle that lies within.
+    means, extremes = gap(a.mean, b.mean), np.maximum(gap(a.high, b.high), gap(a.low, b.low))
+
+    def within(limits: tuple[float, float]) -> LaneMask:
+        return (means < limits[0]) & (extremes < limits[1])
+
+    cycles = (a.kind != Kind.IRREGULAR) & (b.kind != Kind.IRREGULAR)
+    similar = (_periods_fit(a.period, b.period) | rough) & within(_SIMILAR_CYCLE)
     overlap = np.minimum(a.high, b.high) - np.maximum(a.low, b.low)
-    same_band = (means < 0.3) & (np.where(both, overlap / span - 0.4, 0.0).sum(0) > 0)
-    return (a.community == b.community) & np.where(cycles, same_cycle, same_band)
+    same_band = (means < _SAME_BAND) & (np.where(both, overlap / span - _OVERLAP, 0.0).sum(0) > 0)
+    return (a.community == b.community) & np.where(cycles, within(_SAME_CYCLE) | similar, same_band)
 
 
-def representatives(fates: Fates, rows: np.ndarray, rough: bool = False) -> np.ndarray:
+def representatives(limit_sets: LimitSets, rows: Indices, rough: bool = False) -> Indices:
     """For each of these rows, the first of them at the same point that is like it."""
     chosen = np.empty(len(rows), int)
-    left = np.argsort(fates.point[rows], kind="stable")
+    left = np.argsort(limit_sets.point[rows], kind="stable")
     while len(left):
-        first = np.flatnonzero(np.diff(fates.point[rows[left]], prepend=-1))
+        first = np.flatnonzero(np.diff(limit_sets.point[rows[left]], prepend=-1))
         leader = rows[left[first]].repeat(np.diff(first, append=len(left)))
-        same = alike(fates[rows[left]], fates[leader], rough) | (rows[left] == leader)
+        same = alike(limit_sets[rows[left]], limit_sets[leader], rough) | (rows[left] == leader)
         chosen[left[same]] = leader[same]
         left = left[~same]
     return chosen
 
 
-def distinct_oscillations(fates: Fates, rough: bool = False) -> np.ndarray:
+def distinct_oscillations(limit_sets: LimitSets, rough: bool = False) -> Indices:
     """The rows of the different oscillations, by point. Cycles, then earlier rows, are kept."""
-    rows = np.flatnonzero(fates.fate >= Fate.CYCLE)
-    rows = rows[np.lexsort((fates.fate[rows], fates.point[rows]))]
-    return rows[representatives(fates, rows, rough) == rows]
+    rows = np.flatnonzero(limit_sets.oscillates)
+    rows = rows[np.lexsort((limit_sets.kind[rows], limit_sets.point[rows]))]
+    return rows[representatives(limit_sets, rows, rough) == rows]

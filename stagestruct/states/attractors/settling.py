@@ -1,65 +1,94 @@
-"""Following many runs until each has shown where it ends."""
-
-from dataclasses import replace
+"""Following many runs until each has shown its ω-limit set."""
 
 import numpy as np
 
+from stagestruct.arrays import (
+    Indices,
+    LaneCoordinates,
+    LaneDynamicMasks,
+    LaneFloats,
+    LaneMask,
+    LaneParameters,
+    LaneStates,
+)
 from stagestruct.numerics.sampling import sobol_points
-from stagestruct.states.attractors.fixed_points import Verdict, close
-from stagestruct.states.attractors.limit_sets import Fate, Fates, representatives
+from stagestruct.states.attractors.fixed_points import LEAST_AMPLITUDE, Verdict, find_fixed_points
+from stagestruct.states.attractors.limit_sets import Kind, LimitSets, representatives
 from stagestruct.states.equilibria.newton import STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Roots
-from stagestruct.states.equilibria.search import Doubt
-from stagestruct.states.log_coordinates import ABSENT, BANISHED, FLOOR, Chart
-from stagestruct.states.runs.segments import Leg, amplitude, run_legs, tolerance_for
+from stagestruct.states.failure import Doubt
+from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, FLOOR, Chart
+from stagestruct.states.runs.segments import Segment, amplitude, integrate_segments, tolerance_for
 
 # A stable equilibrium has captured a run this close to it, in logarithms.
 _CAPTURE = 2e-3
-# A population this far below its usual logarithm for a whole leg affects no other. That only
+# A population this far below its usual logarithm for a whole segment affects no other. That only
 # decides what is tested next: its growth rate decides whether it belongs.
 _RARE = 16.0
-_FIRST_LEG, _LONGEST_LEG = 48, 1536
+# In steps. Short at first, since most runs are captured early.
+_FIRST_SEGMENT, _LONGEST_SEGMENT = 48, 1536
+# A run this far above its usual logarithm, a factor of 1e17, grows without bound.
+_UNBOUNDED = 40
+# A return counts within this share of the amplitude. After each that misled, the share is cut.
+_NEARNESS, _STRICTER = 0.08, 0.35
+# An amplitude that has kept this share since the last segment may belong to a cycle. If it keeps
+# the second, it is no slow approach to a smaller one.
+_SUSTAINED, _UNDIMINISHED = 0.6, 0.98
+# Two segments show one oscillation if their means differ by less than this share of their range,
+# and neither range is less than that share of the other.
+_ALIKE = 0.3
+# An oscillation covers its range nearly four times in two periods; a transient, once or twice.
+_LEAST_TRAVEL = 3.5
+# Below these amplitudes a run shows no oscillation; has stopped, as far as an invader is concerned;
+# and is held on an equilibrium.
+_FAINT, _STOPPED, _HELD = 1e-4, 1e-5, 1e-6
+# So many steady segments in a row are evidence of an oscillation that lasts.
+_STEADY = 2
+# An orbit that kept this share of its amplitude has not collapsed on an equilibrium.
+_SURVIVING = 0.02
+# A run that comes back to an unknown equilibrium after so many pushes has found a missed one.
+_MOST_PERTURBATIONS, _PERTURBATION = 3, 0.03
 
 
 def settle(
     chart: Chart,
-    p: np.ndarray,
-    scale: np.ndarray,
+    p: LaneParameters,
+    scale: LaneStates,
     roots: Roots,
-    point: np.ndarray,
-    u: np.ndarray,
+    point: Indices,
+    u: LaneCoordinates,
     patience: int,
     merge: bool = False,
     rough: bool = False,
-) -> Fates:
-    """The fate of a run from each `u`, at the parameters of its point.
+) -> LimitSets:
+    """The ω-limit set of a run from each `u`, at the parameters of its point.
 
     `scale` holds each point's usual biomasses, and `roots` its equilibria. A run that still
-    swings without repeating after `patience` steps is irregular. With `merge`, runs that have
-    long looked alike share one fate, which saves time but may miscount basins. With `rough`,
+    oscillates without repeating after `patience` steps is irregular. With `merge`, runs that have
+    long looked alike share one set, which saves time but may miscount basins. With `rough`,
     so do cycles of nearly the same range and mean.
     """
     runs = _Runs(chart, p, scale, roots, point, u, rough)
-    steps, used = _FIRST_LEG, 0
+    steps, used = _FIRST_SEGMENT, 0
     while len(runs.active) and used < 12 * patience:
         used += steps
         with np.errstate(all="ignore"):
             runs.advance(steps, patient=used >= patience, budget=patience)
             if merge:
                 runs.merge()
-        # Those left by then may need thousands of steps for one turn.
-        steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_LEG)
+        # Those left by then may need thousands of steps for one period.
+        steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_SEGMENT)
     runs.conclude()
-    runs.fates.community[:] = chart.members(runs.fates.core)
-    while (runs.twin != runs.twin[runs.twin]).any():
-        runs.twin = runs.twin[runs.twin]
-    return runs.fates[runs.twin]
+    runs.sets.community[:] = chart.members(runs.sets.resident)
+    while (runs.same_as != runs.same_as[runs.same_as]).any():
+        runs.same_as = runs.same_as[runs.same_as]
+    return runs.sets[runs.same_as]
 
 
 class _Runs:
     def __init__(
-        self, chart: Chart, p: np.ndarray, scale: np.ndarray, roots: Roots, point: np.ndarray,
-        u: np.ndarray, rough: bool,
+        self, chart: Chart, p: LaneParameters, scale: LaneStates, roots: Roots, point: Indices,
+        u: LaneCoordinates, rough: bool,
     ) -> None:  # fmt: skip
         self.chart, self.p, self.roots, self.rough = chart, p[:, point], roots, rough
         self.targets = chart.encode(roots.x)
@@ -67,194 +96,202 @@ class _Runs:
         self.is_log = chart.is_log[:, None]
         # An absent population stays absent.
         self.alive = (u > ABSENT)[chart.head] | ~np.isin(chart.head, chart.heads)[:, None]
-        self.fates = Fates.pending(point, np.where(self.alive | ~self.is_log, u, BANISHED))
+        self.sets = LimitSets.pending(
+            point, np.where(self.alive | ~self.is_log, u, ABSENT_FOR_GOOD)
+        )
         self.active = np.arange(len(point))
         self.h, self.size = np.zeros(len(point)), np.ones(len(point))
         self.heading = np.zeros(u.shape)
         # How near a return must be, as a share of the amplitude; and the evidence of irregularity.
-        self.nearness = np.full(len(point), 0.08)
+        self.nearness = np.full(len(point), _NEARNESS)
         self.steady = np.zeros(len(point), int)
-        self.kicks = np.zeros(len(point), int)
-        # The run whose fate each shares, and the steps in the turns that it failed to close.
-        self.twin, self.wasted = np.arange(len(point)), np.zeros(len(point))
+        self.perturbations = np.zeros(len(point), int)
+        # The run whose set each shares, and the steps in the periods that gave no fixed point.
+        self.same_as, self.wasted = np.arange(len(point)), np.zeros(len(point))
 
     def advance(self, steps: int, patient: bool, budget: int) -> None:
-        fates, a = self.fates, self.active
-        start, core = fates.u[:, a], fates.core[:, a]
+        sets, a = self.sets, self.active
+        start, resident = sets.u[:, a], sets.resident[:, a]
         size = self.size[a]
-        leg = run_legs(
+        segment = integrate_segments(
             self.chart.equations, steps, start, self.p[:, a], self.h[a], np.full(len(a), np.inf),
-            tolerance_for(size), core, self.nearness[a] * size, np.zeros(len(a), int),
+            tolerance_for(size), resident, self.nearness[a] * size, np.zeros(len(a), int),
         )  # fmt: skip
-        now = ((leg.high > self.usual[:, a] - _RARE) & self.alive[:, a])[self.chart.head]
-        self._weigh(leg, start, now)
-        self.h[a], self.size[a] = leg.h, amplitude(leg.low, leg.high, now)
-        fates.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, leg.u, BANISHED)
-        fates.core[:, a], self.heading[:, a] = now, leg.slope
+        now = ((segment.high > self.usual[:, a] - _RARE) & self.alive[:, a])[self.chart.head]
+        self._weigh(segment, start, now)
+        self.h[a], self.size[a] = segment.h, amplitude(segment.low, segment.high, now)
+        sets.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, segment.u, ABSENT_FOR_GOOD)
+        sets.resident[:, a], self.heading[:, a] = now, segment.slope
 
-        over = np.zeros(len(fates), bool)
+        over = np.zeros(len(sets), bool)
         for doubt, failed in (
-            (Doubt.INTEGRATION, ~(leg.time > 0) | ~np.isfinite(leg.u).all(0)),
-            (Doubt.UNBOUNDED, (self.is_log & (leg.u > self.usual[:, a] + 40)).any(0)),
+            (Doubt.INTEGRATION, ~(segment.time > 0) | ~np.isfinite(segment.u).all(0)),
+            (Doubt.UNBOUNDED, (self.is_log & (segment.u > self.usual[:, a] + _UNBOUNDED)).any(0)),
         ):
-            fates.detail[a[failed]], over[a[failed]] = doubt, True
+            sets.detail[a[failed]], over[a[failed]] = doubt, True
         over[self._captured(a[~over[a]])] = True
-        repeats = ~over[a] & (leg.returned > 0) & (now == core).all(0) & (self.size[a] > 1e-3)
-        cost = steps * leg.returned / leg.time
-        # Closing costs ten to thirty turns, so long turns are left to look irregular.
-        repeats &= (self.size[a] > 0.6 * size) & (self.wasted[a] + cost < budget / 8)
-        fates.community[a] = self.chart.members(now)
+        repeats = (
+            ~over[a]
+            & (segment.returned > 0)
+            & (now == resident).all(0)
+            & (self.size[a] > LEAST_AMPLITUDE)
+        )
+        cost = steps * segment.returned / segment.time
+        # A fixed point costs ten to thirty periods, so long periods are left to look irregular.
+        repeats &= (self.size[a] > _SUSTAINED * size) & (self.wasted[a] + cost < budget / 8)
+        sets.community[a] = self.chart.members(now)
         repeats[repeats] = self._unmatched(a[repeats], over)
         if repeats.any():
             self.wasted[a[repeats]] += cost[repeats]
-            over[self._closed(a[repeats], leg.returned[repeats], cost[repeats], budget / 8)] = True
-            self._unmatched(a[~over[a] & (leg.returned > 0)], over)
+            over[self._closed(a[repeats], segment.returned[repeats], cost[repeats], budget / 8)] = (
+                True
+            )
+            self._unmatched(a[~over[a] & (segment.returned > 0)], over)
         if patient:
-            # Swings that still shrink may be a slow approach to a cycle.
             irregular = a[
                 ~over[a]
-                & (self.steady[a] >= 2)
-                & (self.size[a] > np.maximum(0.98 * size, 5 * _CAPTURE))
+                & (self.steady[a] >= _STEADY)
+                & (self.size[a] > np.maximum(_UNDIMINISHED * size, 5 * _CAPTURE))
             ]
-            fates.fate[irregular], over[irregular] = Fate.IRREGULAR, True
-        still = a[~over[a] & (self.size[a] < 1e-6) & ~(self._rising(leg, start) & ~now).any(0)]
-        self._kick(still)
-        given_up = still[self.kicks[still] > 3]
-        fates.detail[given_up], over[given_up] = Doubt.INCOMPLETE, True
+            sets.kind[irregular], over[irregular] = Kind.IRREGULAR, True
+        still = a[~over[a] & (self.size[a] < _HELD) & ~(self._rising(segment, start) & ~now).any(0)]
+        self._perturb(still)
+        given_up = still[self.perturbations[still] > _MOST_PERTURBATIONS]
+        sets.detail[given_up], over[given_up] = Doubt.INCOMPLETE, True
         self.active = a[~over[a]]
 
     def conclude(self) -> None:
-        """Judge the runs that are left, whose swings may shrink too slowly to wait for."""
-        fates, roots = self.fates, self.roots
+        """Judge the runs that are left, whose amplitudes may shrink too slowly to wait for."""
+        sets, roots = self.sets, self.roots
         for run in self.active:
-            point, community = fates.point[run], fates.community[run]
+            point, community = sets.point[run], sets.community[run]
             stable = roots.has(STABLE) & (roots.point == point) & (roots.community == community)
-            if self.steady[run] < 2 or stable.any():
-                fates.detail[run] = Doubt.UNSETTLED
+            if self.steady[run] < _STEADY or stable.any():
+                sets.detail[run] = Doubt.UNSETTLED
                 continue
             # With no equilibrium to end on, it ends on an oscillation: one within it, if known.
-            within = (fates.mean >= fates.low[:, [run]]) & (fates.mean <= fates.high[:, [run]])
-            known = (
-                (fates.fate >= Fate.CYCLE) & (fates.point == point) & (fates.community == community)
-            )
-            inner = np.flatnonzero(known & within[fates.core[:, run]].all(0))
+            within = (sets.mean >= sets.low[:, [run]]) & (sets.mean <= sets.high[:, [run]])
+            known = sets.oscillates & (sets.point == point) & (sets.community == community)
+            inner = np.flatnonzero(known & within[sets.resident[:, run]].all(0))
             if len(inner):
-                self.twin[run] = inner[0]
+                self.same_as[run] = inner[0]
             else:
-                fates.fate[run] = Fate.IRREGULAR
+                sets.kind[run] = Kind.IRREGULAR
 
     def merge(self) -> None:
-        runs = self.active[self.steady[self.active] >= 2]
-        looks = replace(self.fates, fate=np.full(len(self.fates), Fate.IRREGULAR))
-        self.twin[runs] = representatives(looks, runs)
-        self.active = self.active[self.twin[self.active] == self.active]
+        runs = self.active[self.steady[self.active] >= _STEADY]
+        self.same_as[runs] = representatives(self.sets.as_irregular(), runs)
+        self.active = self.active[self.same_as[self.active] == self.active]
 
-    def _unmatched(self, runs: np.ndarray, over: np.ndarray) -> np.ndarray:
+    def _unmatched(self, runs: Indices, over: LaneMask) -> LaneMask:
         """End the runs that match a known cycle. Of the rest, mark one of each look."""
-        known = np.flatnonzero(self.fates.fate == Fate.CYCLE)
-        known = known[np.isin(self.fates.point[known], self.fates.point[runs])]
-        like = representatives(self.fates, np.r_[known, runs], self.rough)[len(known) :]
-        matched = self.fates.fate[like] == Fate.CYCLE
-        self.twin[runs[matched]], over[runs[matched]] = like[matched], True
+        known = np.flatnonzero(self.sets.kind == Kind.CYCLE)
+        known = known[np.isin(self.sets.point[known], self.sets.point[runs])]
+        like = representatives(self.sets, np.r_[known, runs], self.rough)[len(known) :]
+        matched = self.sets.kind[like] == Kind.CYCLE
+        self.same_as[runs[matched]], over[runs[matched]] = like[matched], True
         return like == runs
 
-    def _rising(self, leg: Leg, start: np.ndarray) -> np.ndarray:
-        return self.is_log & self.alive[:, self.active] & (leg.u > start)
+    def _rising(self, segment: Segment, start: LaneCoordinates) -> LaneDynamicMasks:
+        return self.is_log & self.alive[:, self.active] & (segment.u > start)
 
-    def _weigh(self, leg: Leg, start: np.ndarray, core: np.ndarray) -> None:
-        """Count the legs in a row that look like one lasting oscillation, and pool their ranges."""
-        fates, a = self.fates, self.active
-        low, high, mean = fates.low[:, a], fates.high[:, a], leg.integral / leg.time
-        span = np.maximum(high - low, leg.high - leg.low)
+    def _weigh(self, segment: Segment, start: LaneCoordinates, resident: LaneDynamicMasks) -> None:
+        """Count the segments in a row that show one lasting oscillation, and pool their ranges."""
+        sets, a = self.sets, self.active
+        low, high, mean = sets.low[:, a], sets.high[:, a], segment.integral / segment.time
+        span = np.maximum(high - low, segment.high - segment.low)
         # A member that fades or grows moves its whole range; a rare one must be in decline.
-        alike = np.abs(mean - fates.mean[:, a]) <= 0.3 * span
-        alike &= np.minimum(high - low, leg.high - leg.low) >= 0.3 * span
-        fading = ~self._rising(leg, start) & (
-            ~self.is_log | (leg.high < self.usual[:, a] - 3 * _RARE)
+        alike = np.abs(mean - sets.mean[:, a]) <= _ALIKE * span
+        alike &= np.minimum(high - low, segment.high - segment.low) >= _ALIKE * span
+        fading = ~self._rising(segment, start) & (
+            ~self.is_log | (segment.high < self.usual[:, a] - 3 * _RARE)
         )
-        steady = np.where(core, alike, fading).all(0) & (core == fates.core[:, a]).all(0)
-        size = amplitude(leg.low, leg.high, core)
-        steady &= (np.where(core, leg.travel, 0.0).max(0) > 3.5 * size) & (size > 1e-4)
+        steady = np.where(resident, alike, fading).all(0) & (resident == sets.resident[:, a]).all(0)
+        size = amplitude(segment.low, segment.high, resident)
+        steady &= (np.where(resident, segment.travel, 0.0).max(0) > _LEAST_TRAVEL * size) & (
+            size > _FAINT
+        )
         self.steady[a] = count = np.where(steady, self.steady[a] + 1, 0)
         pooled = count > 1
-        fates.low[:, a] = np.where(pooled, np.minimum(low, leg.low), leg.low)
-        fates.high[:, a] = np.where(pooled, np.maximum(high, leg.high), leg.high)
-        fates.mean[:, a] = np.where(pooled, (fates.mean[:, a] + mean) / 2, mean)
+        sets.low[:, a] = np.where(pooled, np.minimum(low, segment.low), segment.low)
+        sets.high[:, a] = np.where(pooled, np.maximum(high, segment.high), segment.high)
+        sets.mean[:, a] = np.where(pooled, (sets.mean[:, a] + mean) / 2, mean)
 
-    def _captured(self, runs: np.ndarray) -> np.ndarray:
-        fates, roots, chart = self.fates, self.roots, self.chart
-        rows, owner = roots.rows_at(fates.point[runs])
+    def _captured(self, runs: Indices) -> Indices:
+        sets, roots, chart = self.sets, self.roots, self.chart
+        rows, owner = roots.rows_at(sets.point[runs])
         run = runs[owner]
         # Populations that the run lacks cannot invade, so more equilibria can capture it.
         lacks = ~chart.members(self.alive[:, run])
         sheltered = (roots.invaders[rows] != 0) & (roots.invaders[rows] & ~lacks == 0)
-        target, u = self.targets[:, rows], fates.u[:, run]
+        target, u = self.targets[:, rows], sets.u[:, run]
         there = (target > ABSENT)[chart.head]
         gone = ~self.is_log | (u < self.usual[:, run] - _RARE)
         near = np.where(there, np.abs(u - target) < _CAPTURE, gone).all(0)
-        near &= roots.has(STABLE)[rows] | (sheltered & (self.size[run] < 1e-5))
+        near &= roots.has(STABLE)[rows] | (sheltered & (self.size[run] < _STOPPED))
         run = run[near]
-        fates.fate[run], fates.detail[run] = Fate.EQUILIBRIUM, rows[near]
-        fates.core[:, run] = there[:, near]
+        sets.kind[run], sets.detail[run] = Kind.EQUILIBRIUM, rows[near]
+        sets.resident[:, run] = there[:, near]
         return run
 
-    def _closed(
-        self, runs: np.ndarray, period: np.ndarray, cost: np.ndarray, most: float
-    ) -> np.ndarray:
-        """Try to close these runs, and return those that are over."""
-        fates, over = self.fates, []
-        # Turns of one length share a batch.
+    def _closed(self, runs: Indices, period: LaneFloats, cost: LaneFloats, most: float) -> Indices:
+        """Seek the cycles that these runs are near, and return those that are over."""
+        sets, over = self.sets, []
+        # Periods of one length share a batch.
         order = np.argsort(cost, kind="stable")
         runs, period, cost = runs[order], period[order], cost[order]
         while len(runs):
-            u, core = fates.u[:, runs], fates.core[:, runs]
-            closed = close(
-                self.chart, self.p[:, runs], u, self.heading[:, runs], period, core,
+            u, resident = sets.u[:, runs], sets.resident[:, runs]
+            fixed = find_fixed_points(
+                self.chart, self.p[:, runs], u, self.heading[:, runs], period, resident,
                 self.size[runs], int(6 * most),
             )  # fmt: skip
-            invaders = self.is_log & ~closed.core & (closed.drift > 0) & self.alive[:, runs]
-            verdict = closed.verdict
+            invaders = self.is_log & ~fixed.resident & (fixed.drift > 0) & self.alive[:, runs]
+            verdict = fixed.verdict
             lasting = (verdict == Verdict.MOVED) & ~invaders.any(0)
-            lasting &= amplitude(closed.low, closed.high, closed.core) > 0.02 * self.size[runs]
-            lasting &= (self.is_log & ~self.alive[:, runs] & (closed.drift > 0)).any(0)
+            lasting &= (
+                amplitude(fixed.low, fixed.high, fixed.resident) > _SURVIVING * self.size[runs]
+            )
+            lasting &= (self.is_log & ~self.alive[:, runs] & (fixed.drift > 0)).any(0)
             verdict[lasting] = Verdict.CYCLE
 
             moved = (verdict == Verdict.CYCLE) | (verdict == Verdict.MOVED)
-            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, BANISHED)
+            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, ABSENT_FOR_GOOD)
             rare = np.where(invaders, self.usual[:, runs] - _RARE / 2, rare)
-            reached = np.where(closed.core | ~self.is_log, closed.u, rare)
-            fates.u[:, runs[moved]], self.h[runs[moved]] = reached[:, moved], 0.0
+            reached = np.where(fixed.resident | ~self.is_log, fixed.u, rare)
+            sets.u[:, runs[moved]], self.h[runs[moved]] = reached[:, moved], 0.0
             self.steady[runs[moved]] = self.wasted[runs[moved]] = 0
 
             advanced = verdict >= Verdict.ADVANCED
             self.wasted[runs[verdict == Verdict.NARROWED]] = 0
-            fates.u[:, runs[advanced]], self.steady[runs[advanced]] = closed.u[:, advanced], 0
+            sets.u[:, runs[advanced]], self.steady[runs[advanced]] = fixed.u[:, advanced], 0
 
             cycle = verdict == Verdict.CYCLE
-            fates.fate[runs[cycle]] = Fate.CYCLE
-            for name in ("core", "low", "high", "mean", "period"):
-                getattr(fates, name)[..., runs[cycle]] = getattr(closed, name)[..., cycle]
+            sets.kind[runs[cycle]] = Kind.CYCLE
+            for name in ("resident", "low", "high", "mean", "period"):
+                getattr(sets, name)[..., runs[cycle]] = getattr(fixed, name)[..., cycle]
             # A family of neutral cycles surrounds a neutral equilibrium; a fold of cycles need not.
             centres = self.roots.point[self.roots.has(UNSURE)]
-            neutral = (verdict == Verdict.NEUTRAL) & np.isin(fates.point[runs], centres)
-            fates.detail[runs[neutral]] = Doubt.NEUTRAL
+            neutral = (verdict == Verdict.NEUTRAL) & np.isin(sets.point[runs], centres)
+            sets.detail[runs[neutral]] = Doubt.NEUTRAL
             over.append(runs[cycle | neutral])
-            self.nearness[runs[np.isin(verdict, [Verdict.FAILED, Verdict.ADVANCED])]] *= 0.35
+            self.nearness[runs[np.isin(verdict, [Verdict.FAILED, Verdict.ADVANCED])]] *= _STRICTER
 
             # Past a period doubling, the stable cycle may be the one of twice the length.
             again = verdict == Verdict.DOUBLED
-            self.nearness[runs[again]] *= 0.35
+            self.nearness[runs[again]] *= _STRICTER
             again &= self.wasted[runs] + 2 * cost < most
-            runs, period, cost = runs[again], 2 * closed.period[again], 2 * cost[again]
+            runs, period, cost = runs[again], 2 * fixed.period[again], 2 * cost[again]
             self.wasted[runs] += cost
         return np.concatenate(over)
 
-    def _kick(self, runs: np.ndarray) -> None:
+    def _perturb(self, runs: Indices) -> None:
         """Long implicit steps can hold a run on an unstable equilibrium, so push it off."""
-        push = 0.06 * sobol_points(self.chart.size, 8)[:, self.kicks[runs] % 8] - 0.03
-        u = self.fates.u[:, runs]
+        spread = sobol_points(self.chart.size, 8)[:, self.perturbations[runs] % 8]
+        push = 2 * _PERTURBATION * spread - _PERTURBATION
+        u = self.sets.u[:, runs]
         u = np.where(self.is_log, u + push, u * (1 - np.abs(push)))
         lifted = np.maximum(u, np.minimum(FLOOR, self.usual[:, runs] - 2 * _RARE))
-        self.fates.u[:, runs] = np.where(self.is_log & self.alive[:, runs], lifted, u)
+        self.sets.u[:, runs] = np.where(self.is_log & self.alive[:, runs], lifted, u)
         self.h[runs] = 0.0
-        self.kicks[runs] += 1
+        self.perturbations[runs] += 1

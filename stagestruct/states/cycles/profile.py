@@ -1,42 +1,61 @@
 """What a periodic orbit looks like in biomass: its time series, extremes and means."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
+from stagestruct.arrays import (
+    Array,
+    DynamicMask,
+    LaneCoordinates,
+    LaneFloats,
+    LaneStates,
+    Matrix,
+    Parameters,
+    Scalar,
+    Vector,
+)
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.implicit import reversible
 from stagestruct.states.cycles.shooting import Orbit, sample
 from stagestruct.states.log_coordinates import FLOOR, Chart
 
 _MOST_REPEATS = 16
+# An orbit repeats if its first state recurs exactly, and the others roughly: one that lingers at a
+# saddle passes the first test alone. As shares of the amplitude, these allow for interpolation.
+_RECURS_EXACTLY, _RECURS_ROUGHLY = 3e-5, 1e-2
+# Keeps the logarithm of an absent variable finite.
+_TINY = 1e-300
+_Totals = Float[Array, "names variables"]
 
 
 class Profile(NamedTuple):
     """Each for the rows of the `totals` that it was made with."""
 
-    minimum: Any
-    maximum: Any
-    mean: Any
+    minimum: Float[Array, " names"]
+    maximum: Float[Array, " names"]
+    mean: Float[Array, " names"]
     # How many times the orbit repeats itself within its period.
-    repeats: Any
+    repeats: Scalar
 
 
-def biomass(equations: Equations, u: Array, core: Array, p: Array) -> Array:
-    """All variables, (variables, states), with absent ones at exactly 0."""
+def biomass(
+    equations: Equations, u: LaneCoordinates, resident: DynamicMask, p: Parameters
+) -> LaneStates:
+    """All variables, with absent ones at exactly 0."""
     chart = Chart(equations)
     x = jnp.stack(chart.state(u))
-    below = jnp.where(core[:, None], jnp.exp(jnp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
+    below = jnp.where(resident[:, None], jnp.exp(jnp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
     x = x * (np.eye(len(x))[:, equations.dynamic] @ below)
     x = jnp.stack(jax.vmap(equations.complete, (1, None))(x, p))
     return jnp.where(x < 0, 0.0, x)
 
 
-def _peak(times: Array, values: Array) -> Array:
+def _peak(times: Vector, values: Vector) -> Scalar:
     """The top of the parabola through the highest of periodic samples and its neighbours."""
     k, period = jnp.argmax(values[:-1]), times[-1]
     before = (k - 1) % (len(times) - 1)
@@ -47,51 +66,51 @@ def _peak(times: Array, values: Array) -> Array:
     return values[k] - jnp.where(bend < 0, slope**2 / (4 * jnp.where(bend < 0, bend, -1.0)), 0.0)
 
 
-def summary(equations: Equations, inputs: tuple[Any, ...]) -> Profile:
+def summary(equations: Equations, inputs: tuple[Orbit, Parameters, _Totals]) -> Profile:
     """`profile`, with forward derivatives only."""
     orbit, p, totals = inputs
     times, u = sample(equations, orbit, p)
-    values = totals @ biomass(equations, u.reshape(len(u), -1), orbit.core, p)
+    values = totals @ biomass(equations, u.reshape(len(u), -1), orbit.resident, p)
     values = values.reshape(-1, *times.shape)
     simpson = np.r_[1, np.resize([4, 2], times.shape[1] - 2), 1]
     mean = values @ (simpson / simpson.sum()) @ orbit.mesh
 
-    def closed(a: Array) -> Array:
+    def closed(a: Matrix) -> Vector:
         return jnp.append(a[:, :-1], a[-1, -1])
 
-    t, logs = closed(times), jnp.log(jax.vmap(closed)(values) + 1e-300)
+    t, logs = closed(times), jnp.log(jax.vmap(closed)(values) + _TINY)
     low, high = (jnp.exp(s * jax.vmap(_peak, (None, 0))(t, s * logs)) for s in (-1, 1))
-    path = jnp.where(orbit.core[:, None], jax.vmap(closed)(u), 0.0)
+    path = jnp.where(orbit.resident[:, None], jax.vmap(closed)(u), 0.0)
     parts = np.arange(2, _MOST_REPEATS + 1)
-    # The first state must recur exactly, and the others roughly: an orbit that lingers at a saddle
-    # passes the first test alone.
     shifted = (times[:, 0] + orbit.period / parts[:, None]) % orbit.period
     later = jax.vmap(partial(jnp.interp, shifted, t))(path)
     off = (
         jnp.abs(later - path[:, None, : -1 : times.shape[1] - 1]).max(0)
         / jnp.ptp(path, axis=1).max()
     )
-    again = (off[:, 0] < 3e-5) & (off.max(1) < 1e-2)
+    again = (off[:, 0] < _RECURS_EXACTLY) & (off.max(1) < _RECURS_ROUGHLY)
     repeats = jnp.where(again, parts, 1).max().astype(float)
     return Profile(
-        jnp.where(low < 2e-300, 0.0, low), jnp.where(mean == 0, 0.0, high), mean, repeats
+        jnp.where(low < 2 * _TINY, 0.0, low), jnp.where(mean == 0, 0.0, high), mean, repeats
     )
 
 
 @partial(jax.jit, static_argnums=0)
-def profile(equations: Equations, orbit: Orbit, p: Array, totals: Array) -> Profile:
+def profile(equations: Equations, orbit: Orbit, p: Parameters, totals: _Totals) -> Profile:
     return reversible(partial(summary, equations))((orbit, p, totals))
 
 
 @partial(jax.jit, static_argnums=0)
-def _biomass_alone(equations: Equations, u: Array, core: Array, p: Array) -> Array:
-    return biomass(equations, u, core, p)
+def _biomass_alone(
+    equations: Equations, u: LaneCoordinates, resident: DynamicMask, p: Parameters
+) -> LaneStates:
+    return biomass(equations, u, resident, p)
 
 
-def time_series(equations: Equations, orbit: Orbit, p: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Times over one period, and the variables there, (variables, times)."""
+def time_series(equations: Equations, orbit: Orbit, p: Parameters) -> tuple[LaneFloats, LaneStates]:
+    """Times over one period, and the variables there."""
     times, u = (np.asarray(a) for a in sample(equations, orbit, p))
     u = np.hstack([u[..., :-1:4].reshape(len(u), -1), u[:, -1, -1:]])
     return np.append(times[:, :-1:4], times[-1, -1]), np.asarray(
-        _biomass_alone(equations, u, orbit.core, p)
+        _biomass_alone(equations, u, orbit.resident, p)
     )

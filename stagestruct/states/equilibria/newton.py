@@ -1,25 +1,50 @@
 """The kernel that solves for an equilibrium of any community in each lane, and classifies it."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from stagestruct.arrays import (
+    Count,
+    LaneFloats,
+    LaneInts,
+    LaneMask,
+    LaneMatrices,
+    LaneParameters,
+    LaneStates,
+    LaneVariableMasks,
+    Scalar,
+)
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics import linear, stability
 from stagestruct.numerics.derivatives import evaluate, linearise
+from stagestruct.states.rates import (
+    TRACE,
+    TRACE_EFFECT,
+    eliminate_derived,
+    per_capita,
+    resident_variables,
+)
 
-# Absent variables are evaluated at this biomass. It changes no other rate, yet their rows of the
-# Jacobian then show the terms of their growth, and ratios such as x / (x + y) stay defined.
-TRACE = 1e-100
 # A rate this small beside its own terms counts as zero: the model is on a threshold.
 NEUTRAL = 1e-10
+# Newton converges quadratically, so after a relative step this small the root is exact to rounding.
 _TOLERANCE = 1e-9
-_ROUNDING = 4e-15
+# Next to a threshold, rounding keeps the steps from shrinking. A residual of a few units in the
+# last place is then enough, provided that the steps are small.
+_ROUNDING, _SMALL_STEP = 4e-15, 1e-3
+# One step changes a biomass by no more than these factors, which keeps it positive.
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.1, 30
+# A search that leaves this range has lost a member, or run away. It lies far above the trace.
+_LEAST_BIOMASS, _GREATEST_BIOMASS = 1e-60, 1e60
+# A relative pivot at rounding error means a line of roots. One near its square root means a fold,
+# since a double root is found only to that accuracy.
+_SINGULAR_PIVOT, _FOLD_PIVOT = 1e-13, 1e-7
 
 # The flags of a root.
 FOUND = 1
@@ -32,49 +57,39 @@ EDGE = 64  # It lies on a fold or an invasion threshold, so it has no derivative
 
 
 class Iterate(NamedTuple):
-    x: Array
-    done: Array
-    converged: Array
+    x: LaneStates
+    done: LaneMask
+    converged: LaneMask
     # These describe the state that the last step began from.
-    at: Array
-    jacobian: Array
-    free: Array
-    sign: Array
+    at: LaneStates
+    jacobian: LaneMatrices
+    free: LaneVariableMasks
+    sign: LaneFloats
     # For each variable: how much its column differs from those before it, and the column's size.
-    pivots: Array
-    columns: Array
+    pivots: LaneStates
+    columns: LaneStates
 
 
-def present(equations: Equations, community: Array) -> Array:
-    """Mask of the variables that communities, given as bits, leave free."""
-    bits = (1 << np.arange(len(equations.members))) @ equations.members
-    return (bits[:, None] & ~community) == 0
-
-
-def per_capita(equations: Equations, x: Array, f: Array, jacobian: Array) -> Array:
-    """The Jacobian of `f / N`, times `N`, where `N` is the total of each row's population.
-
-    Newton's method on these rates is not drawn to the equilibria that lack a member.
-    """
-    together = (equations.members.T @ equations.members)[..., None]
-    total = jnp.where(together, x[None], 0.0).sum(1)
-    return jacobian - jnp.where(together, (f / total)[:, None], 0.0)
-
-
-def iterate(equations: Equations, x: Array, p: Array, here: Array, iterations: Any) -> Iterate:
+def iterate(
+    equations: Equations,
+    x: LaneStates,
+    p: LaneParameters,
+    resident: LaneVariableMasks,
+    iterations: Count,
+) -> Iterate:
     """Damped Newton that keeps biomass non-negative. A lane stops when it has converged."""
     size = len(x)
     eye = linear.identity(size)
     members = equations.members[..., None]
     single = equations.members[equations.members.sum(1) == 1].any(0)[:, None]
 
-    def step(carry: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
+    def step(carry: tuple[Count, Iterate]) -> tuple[Count, Iterate]:
         count, old = carry
         # A finished lane repeats its last step, so its answer does not depend on the others'.
         at = jnp.where(old.done, old.at, old.x)
         x = jnp.maximum(at, TRACE)
         f, jacobian = linearise(equations.balance, x, p)
-        free = here & ((at > 0) | (jnp.abs(f) > 1e20 * TRACE))
+        free = resident & ((at > 0) | (jnp.abs(f) > TRACE_EFFECT))
         matrix = jnp.where(free[None], per_capita(equations, x, f, jacobian), 0.0)
         largest = (jnp.abs(matrix) * x[None]).max(1)
         weight = jnp.where(free, 1 / jnp.maximum(largest, 1e-6 * jnp.abs(f) + 1e-300), 0.0)
@@ -82,15 +97,16 @@ def iterate(equations: Equations, x: Array, p: Array, here: Array, iterations: A
         solved = linear.solve(matrix, (f * weight)[:, None])
         change = jnp.where(free, solved.x[:, 0], 0.0)
         target = at + change
-        new = jnp.clip(target, 0.1 * at, jnp.where(at > 0, 30 * at, jnp.inf))
+        new = jnp.clip(
+            target, _LEAST_FACTOR * at, jnp.where(at > 0, _GREATEST_FACTOR * at, jnp.inf)
+        )
         new = jnp.where(~single & (jnp.abs(target) <= _TOLERANCE * at), 0.0, new)
 
         relative = (jnp.abs(change) / x).max(0)
-        # Next to a threshold, rounding keeps the steps from shrinking.
-        exact = (jnp.abs(f * weight).max(0) < _ROUNDING) & (relative < 1e-3)
+        exact = (jnp.abs(f * weight).max(0) < _ROUNDING) & (relative < _SMALL_STEP)
         converged = (relative < _TOLERANCE) | exact
-        emptied = (members & here).any(1) & ~(members & (new > 1e-60)).any(1)
-        lost = emptied.any(0) | ~(new < 1e60).all(0)
+        emptied = (members & resident).any(1) & ~(members & (new > _LEAST_BIOMASS)).any(1)
+        lost = emptied.any(0) | ~(new < _GREATEST_BIOMASS).all(0)
         # Row by row, since XLA would not vectorise its own reduction here.
         columns = reduce(jnp.maximum, jnp.abs(matrix))
         return count + 1, Iterate(
@@ -98,20 +114,22 @@ def iterate(equations: Equations, x: Array, p: Array, here: Array, iterations: A
             solved.pivots, columns,
         )  # fmt: skip
 
-    x = jnp.where(here, x, 0.0)
+    x = jnp.where(resident, x, 0.0)
     no = jnp.zeros(x.shape[1], bool)
-    start = Iterate(x, no, no, x, jnp.zeros((size, *x.shape)), here, x[0], x, x)
+    start = Iterate(x, no, no, x, jnp.zeros((size, *x.shape)), resident, x[0], x, x)
     return lax.while_loop(
         lambda c: (c[0] < iterations) & ~c[1].done.all(), step, (jnp.int32(0), start)
     )[1]
 
 
-def _terms(equations: Equations, x: Array, p: Array, jacobian: Array) -> Array:
+def _terms(
+    equations: Equations, x: LaneStates, p: LaneParameters, jacobian: LaneMatrices
+) -> LaneStates:
     """The size of the terms that cancel in each rate, from its response to every input."""
     # Unequal weights keep the parameters' effects from cancelling too.
     weights = np.sqrt(np.arange(2.0, len(p) + 2)) / np.sqrt(len(p) + 1)
 
-    def response(x: list[Array], p: list[Array]) -> list[Array]:
+    def response(x: list[Scalar], p: list[Scalar]) -> list[Scalar]:
         along = [w * value for w, value in zip(weights, p, strict=True)]
         return jax.jvp(lambda q: equations.balance(x, q), (p,), (along,))[1]
 
@@ -119,20 +137,12 @@ def _terms(equations: Equations, x: Array, p: Array, jacobian: Array) -> Array:
     return jnp.maximum((jnp.abs(jacobian) * x[None]).max(1), by_parameters)
 
 
-def eliminate_derived(equations: Equations, jacobian: Any) -> Any:
-    """The Jacobian of the dynamic variables, from that of `Equations.balance`."""
-    if not equations.derived:
-        return jacobian
-    for k in np.flatnonzero(equations.is_derived):
-        jacobian = jacobian + jacobian[:, k][:, None] * jacobian[k][None]
-    keep = equations.dynamic
-    return jacobian[keep][:, keep]
-
-
-def classify(equations: Equations, root: Iterate, p: Array, here: Array) -> tuple[Array, Array]:
+def classify(
+    equations: Equations, root: Iterate, p: LaneParameters, resident: LaneVariableMasks
+) -> tuple[LaneInts, LaneInts]:
     """The flags of each root, and the bits of the populations that can invade it."""
     members = equations.members[..., None]
-    eye = linear.identity(len(here))
+    eye = linear.identity(len(resident))
     x, free = jnp.maximum(root.at, TRACE), root.free
     terms = _terms(equations, x, p, root.jacobian)
 
@@ -142,20 +152,20 @@ def classify(equations: Equations, root: Iterate, p: Array, here: Array) -> tupl
     on_others = (~together & free[:, None] & (effect > NEUTRAL / 10 * terms[:, None])).any(0)
     crowded = jnp.abs(jnp.where(together, root.jacobian * x[None], 0.0).sum(1)) > NEUTRAL * terms
     felt = on_others | crowded
-    found = root.converged & ~((members & here).any(1) & ~(members & felt).any(1)).any(0)
+    found = root.converged & ~((members & resident).any(1) & ~(members & felt).any(1)).any(0)
     pivot = jnp.where(free, root.pivots / root.columns, 1.0).min(0)
 
-    held = here & ~free
-    blocks = (together & ~here[None]) | (held[:, None] & held[None])
+    held = resident & ~free
+    blocks = (together & ~resident[None]) | (held[:, None] & held[None])
     margin = jnp.where(eye, NEUTRAL * terms / x + 1e-300, 0.0)
     grows, lingers = (
         stability.growing(jnp.where(blocks, root.jacobian + shift, -1.0 * eye))
         for shift in (-margin, margin)
     )
-    invades = (members & grows & ~here).any(1)
+    invades = (members & grows & ~resident).any(1)
     invaders = jnp.where(invades, (1 << np.arange(len(members)))[:, None], 0).sum(0)
     opens = (grows & held).any(0)
-    neutral = ((members & lingers & ~here).any(1) & ~invades).any(0)
+    neutral = ((members & lingers & ~resident).any(1) & ~invades).any(0)
 
     candidate = found & (root.sign > 0) & (invaders == 0) & ~opens
     relative = jnp.where(free[:, None] & free[None], root.jacobian * x[None] / x[:, None], 0.0)
@@ -170,35 +180,18 @@ def classify(equations: Equations, root: Iterate, p: Array, here: Array) -> tupl
         + STABLE * (candidate & (verdict > 0))
         + OPEN * opens
         + UNSURE * (candidate & (verdict == 0))
-        + SINGULAR * (pivot < 1e-13)
-        + EDGE * (neutral | (pivot < 1e-7))
+        + SINGULAR * (pivot < _SINGULAR_PIVOT)
+        + EDGE * (neutral | (pivot < _FOLD_PIVOT))
     )
     return jnp.where(found, flags, 0).astype(jnp.int8), invaders
 
 
 def find_root(
-    equations: Equations, iterations: Any, x: Array, p: Array, community: Array
-) -> tuple[Array, Array, Array]:
-    here = present(equations, community)
-    root = iterate(equations, x, p, here, iterations)
-    return root.x, *classify(equations, root, p, here)
-
-
-def _jacobian(equations: Equations, _: None, x: Array, p: Array) -> Array:
-    return linearise(equations.balance, jnp.maximum(x, TRACE), p)[1]
-
-
-def _rates(equations: Equations, _: None, x: Array, p: Array) -> Array:
-    return evaluate(equations.rates, jnp.maximum(x, TRACE), p)
+    equations: Equations, iterations: Count, x: LaneStates, p: LaneParameters, community: LaneInts
+) -> tuple[LaneStates, LaneInts, LaneInts]:
+    resident = resident_variables(equations, community)
+    root = iterate(equations, x, p, resident, iterations)
+    return root.x, *classify(equations, root, p, resident)
 
 
 solve_roots = Kernel(find_root)
-balance_jacobians = Kernel(_jacobian, batches=8)
-rates_at = Kernel(_rates, width=32, batches=1)
-
-
-def jacobians(equations: Equations, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The Jacobian of the dynamic variables in each lane, with lanes on the first axis."""
-    return np.moveaxis(
-        eliminate_derived(equations, balance_jacobians(equations, None, x, p)), -1, 0
-    )

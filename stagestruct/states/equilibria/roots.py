@@ -1,12 +1,15 @@
 """A table of the equilibria found at many parameter sets."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Bool
 
+from stagestruct.arrays import Array, Indices, LaneInts, LaneMask, LaneParameters, LaneStates
 from stagestruct.engine.kernel import Gathered
 from stagestruct.equations.equations import Equations
+from stagestruct.states import communities
 from stagestruct.states.equilibria.newton import FOUND, OPEN, POSITIVE, solve_roots
 
 # Two roots closer than this, relatively, are one.
@@ -17,12 +20,13 @@ SAME = 1e-6
 class Table:
     """Arrays with a row for each item, on their last axis."""
 
-    point: np.ndarray
+    # The number of each row's parameter set.
+    point: Indices
 
     def __len__(self) -> int:
         return len(self.point)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Indices | Bool[Array, " rows"]) -> Self:
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return type(self)(*(getattr(self, f.name).take(rows, axis=-1) for f in fields(self)))
 
@@ -31,13 +35,13 @@ class Table:
         columns = ([getattr(t, f.name) for t in tables] for f in fields(cls))
         return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
-    def rows_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def rows_at(self, points: Indices) -> tuple[Indices, Indices]:
         """In a table sorted by point: the rows of these points, and whose each row is."""
         first = np.searchsorted(self.point, points)
         return spans(first, np.searchsorted(self.point, points, side="right") - first)
 
 
-def spans(first: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spans(first: Indices, count: Indices) -> tuple[Indices, Indices]:
     """The indices in all ranges `first[k] : first[k] + count[k]`, and the `k` of each."""
     owner = np.repeat(np.arange(len(count)), count)
     return np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner], owner
@@ -45,25 +49,25 @@ def spans(first: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Guesses(Table):
-    community: np.ndarray
-    x: np.ndarray
+    community: LaneInts
+    x: LaneStates
 
 
 @dataclass(frozen=True)
 class Roots(Guesses):
-    flags: np.ndarray
+    flags: LaneInts
     # Bits of the absent populations that can invade.
-    invaders: np.ndarray
+    invaders: LaneInts
 
-    def has(self, flag: int) -> np.ndarray:
+    def has(self, flag: int) -> LaneMask:
         return self.flags & flag != 0
 
     @property
-    def index(self) -> np.ndarray:
+    def index(self) -> LaneInts:
         """What each root adds to the check of completeness, where nothing invades it."""
         return np.where(self.has(OPEN), 0, np.where(self.has(POSITIVE), 1, -1))
 
-    def distinct(self) -> np.ndarray:
+    def distinct(self) -> Indices:
         """The rows that come first among their equals, sorted by point and community."""
         weights = np.sqrt(np.arange(2.0, len(self.x) + 2))
         # Sorting by one variable would not bring equals together if it is the same in two roots.
@@ -85,14 +89,21 @@ class Roots(Guesses):
         return both[rows], both[rows[rows >= len(self)]]
 
 
-def attempt(equations: Equations, p: np.ndarray, guesses: Guesses, iterations: int) -> Roots:
+def ranked(roots: Roots) -> list[int]:
+    """The rows of one point's roots: by community, and then by their variables in turn."""
+    # Rounded, so that a variable that is the same in two roots leaves the order to the next.
+    x = roots.x.astype(np.float32).T.tolist()
+    return sorted(range(len(roots)), key=lambda k: (communities.order(roots.community[k]), x[k]))
+
+
+def attempt(equations: Equations, p: LaneParameters, guesses: Guesses, iterations: int) -> Roots:
     """Newton's method from each guess, with a row for each, found or not."""
     at = Gathered(p, guesses.point)
     x, flags, invaders = solve_roots(equations, iterations, guesses.x, at, guesses.community)
     return Roots(guesses.point, guesses.community, x, flags, invaders)
 
 
-def solve(equations: Equations, p: np.ndarray, guesses: Guesses, iterations: int) -> Roots:
+def solve(equations: Equations, p: LaneParameters, guesses: Guesses, iterations: int) -> Roots:
     """The roots that the guesses lead to."""
     # Lanes of one community tend to finish together.
     roots = attempt(equations, p, guesses[np.argsort(guesses.community, kind="stable")], iterations)

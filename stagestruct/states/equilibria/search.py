@@ -1,10 +1,10 @@
 """Finding every equilibrium at many parameter sets, with no guess."""
 
-from enum import IntEnum
-
 import numpy as np
+from jaxtyping import Int
 
-from stagestruct.ecology.model import Model
+from stagestruct.arrays import Array, Indices, LaneInts, LaneParameters, LaneStates
+from stagestruct.ecology.system import System
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states import communities
@@ -12,50 +12,31 @@ from stagestruct.states.equilibria.newton import (
     SINGULAR,
     STABLE,
     UNSURE,
-    jacobians,
 )
 from stagestruct.states.equilibria.roots import Guesses, Roots, solve
+from stagestruct.states.failure import Doubt
+from stagestruct.states.rates import jacobians
 
 # Iterations allowed from a neighbour's root, from a start of the right size, and from any start.
 NEAR, SIZED, WIDE = 12, 24, 60
+# Guesses solved at once, which bounds the memory.
 MOST_LANES = 2**17
-
-
-class Doubt(IntEnum):
-    """Why the result for a parameter set is unresolved. Stored files hold these numbers."""
-
-    NONE = 0
-    INCOMPLETE = 1
-    SINGULAR = 2
-    NEUTRAL = 3
-    UNSETTLED = 4
-    UNBOUNDED = 5
-    INTEGRATION = 6
-    NO_ATTRACTOR = 7
-
-
-DOUBTS = {
-    Doubt.NONE: "resolved",
-    Doubt.INCOMPLETE: "the equilibria fail the check of completeness: one was missed, the model "
-    "lies on a threshold, or biomass can grow without bound",
-    Doubt.SINGULAR: "an equilibrium is not isolated",
-    Doubt.NEUTRAL: "an equilibrium or a cycle is neutrally stable",
-    Doubt.UNSETTLED: "a run had not settled when the search ended",
-    Doubt.UNBOUNDED: "biomass grew without bound in a run",
-    Doubt.INTEGRATION: "a run could not be integrated, or a variable turned negative",
-    Doubt.NO_ATTRACTOR: "no attractor was found",
-}
+# Starts in a community that fails the check, in each round. The first only lets invaders in.
+_HARDER_STARTS = (0, 24, 96, 512)
+# A real part is rounding error below these shares of the largest eigenvalue, and of its own
+# imaginary part: a centre's Jacobian is exact only as far as its root is.
+_NOISE, _NOISE_OF_A_CENTRE = 1e-14, 1e-9
 
 
 class Search:
     """The search for one model. `p` holds a parameter set in each column, called a point."""
 
-    def __init__(self, model: Model, samples: np.ndarray) -> None:
+    def __init__(self, system: System, samples: LaneParameters) -> None:
         """Learn the size of each variable from a few parameter sets: units are the user's."""
-        self.model = model
-        self.equations = model._equations
-        self.communities = self.checked = communities.possible(model)
-        self.scale = np.ones(len(model.variables))
+        self.system = system
+        self.equations = system.equations
+        self.communities = self.checked = communities.possible(system)
+        self.scale = np.ones(len(system.variables))
         points = np.arange(samples.shape[1])
         starts = int(np.clip(512 // len(self.communities), 2, 32))
         self.pilot = self._from_starts(samples, *self._all(points), self._wide(starts, 0), WIDE)
@@ -63,7 +44,7 @@ class Search:
         if not np.isnan(sizes).all():
             self.scale = np.where(np.isnan(sizes), np.nanmedian(sizes), sizes)
 
-    def excuse_unbounded(self, samples: np.ndarray) -> None:
+    def excuse_unbounded(self, samples: LaneParameters) -> None:
         """Stop searching harder in the sub-webs that fail the check at every sample, regardless.
 
         They are unbounded, as a nutrient with input and no uptake is.
@@ -74,17 +55,17 @@ class Search:
         excused = community[(count == len(points)) & (community != self.communities[-1])]
         self.checked = np.setdiff1d(self.communities, excused)
 
-    def everywhere(self, p: np.ndarray, points: np.ndarray, starts: int) -> Roots:
+    def everywhere(self, p: LaneParameters, points: Indices, starts: int) -> Roots:
         """Roots from so many starts in each community."""
         return self._from_starts(p, *self._all(points), self.sized(starts, 0), SIZED)
 
     def completed(
-        self, p: np.ndarray, points: np.ndarray, roots: Roots, thorough: bool = False
+        self, p: LaneParameters, points: Indices, roots: Roots, thorough: bool = False
     ) -> Roots:
         """The roots of these points, with those that invasions and harder searches add."""
         if thorough:
             roots = self._assembled(p, roots, roots, thorough)
-        for attempt, starts in enumerate((0, 24, 96, 512)):
+        for attempt, starts in enumerate(_HARDER_STARTS):
             point, community = self.lacking(points, roots)
             if not len(point):
                 break
@@ -103,27 +84,29 @@ class Search:
             roots = self._assembled(p, roots, new, thorough or attempt == 2)
         return roots
 
-    def lacking(self, points: np.ndarray, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
+    def lacking(self, points: Indices, roots: Roots) -> tuple[Indices, LaneInts]:
         """The points and communities that fail the check of completeness.
 
         The members of any community form a web of their own. If that is bounded, the signs of
         det(-Jacobian) sum to 1 over its equilibria that none of its members can invade.
         """
-        place = np.searchsorted(points, roots.point)
+        place: Indices = np.searchsorted(points, roots.point)
         index = roots.index
         lacking = np.zeros((len(points), len(self.checked)), bool)
+        # So many sub-webs at a time, to bound the memory.
         width = max(1, 2**22 // max(len(roots), 1))
         first = np.flatnonzero(np.diff(place, prepend=-1))
         for k in range(0, len(self.checked), width):
             web = self.checked[k : k + width, None]
             counted = ((roots.community & ~web) | (roots.invaders & web) == 0) * index
             total = np.zeros((len(web), len(points)), int)
-            total[:, place[first]] = np.add.reduceat(counted, first, axis=1) if len(first) else 0
+            if len(first):
+                total[:, place[first]] = np.add.reduceat(counted, first, axis=1)
             lacking[:, k : k + width] = total.T != 1
         row, column = np.nonzero(lacking)
         return points[row], self.checked[column]
 
-    def _assembled(self, p: np.ndarray, roots: Roots, new: Roots, thorough: bool) -> Roots:
+    def _assembled(self, p: LaneParameters, roots: Roots, new: Roots, thorough: bool) -> Roots:
         """Let invaders into the new roots, until that leads to no more.
 
         A thorough search adds or removes any one member, and also starts around each root.
@@ -146,7 +129,7 @@ class Search:
         return roots
 
     def _barely_invaded(
-        self, p: np.ndarray, roots: Roots, point: np.ndarray, community: np.ndarray
+        self, p: LaneParameters, roots: Roots, point: Indices, community: LaneInts
     ) -> Roots:
         """Roots of these communities next to those that lack one member.
 
@@ -161,23 +144,24 @@ class Search:
             self.equations, p, Guesses.join(*(Guesses(where, who, y) for y in levels)), SIZED
         )
 
-    def _all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _all(self, points: Indices) -> tuple[Indices, LaneInts]:
         return np.repeat(points, len(self.communities)), np.tile(self.communities, len(points))
 
-    def sized(self, count: int, seed: int) -> np.ndarray:
-        """Starts of about the right size."""
+    def sized(self, count: int, seed: int) -> LaneStates:
+        """Starts of about the right size: from 1/180 of it to 18 times, since most are smaller."""
         return self.scale[:, None] * 10 ** (3.5 * sobol_points(len(self.scale), count, seed) - 2.25)
 
-    def _wide(self, count: int, seed: int) -> np.ndarray:
+    def _wide(self, count: int, seed: int) -> LaneStates:
+        """Starts over 24 orders of magnitude, each with its variables within four."""
         u = sobol_points(len(self.scale) + 1, count, seed)
         return self.scale[:, None] * 10 ** (24 * u[0] - 12 + 4 * u[1:] - 2)
 
     def _from_starts(
         self,
-        p: np.ndarray,
-        point: np.ndarray,
-        community: np.ndarray,
-        x: np.ndarray,
+        p: LaneParameters,
+        point: Indices,
+        community: LaneInts,
+        x: LaneStates,
         iterations: int,
     ) -> Roots:
         count, found = x.shape[1], []
@@ -191,7 +175,7 @@ class Search:
         return roots[roots.distinct()] if len(found) > 1 else roots
 
 
-def judged(equations: Equations, p: np.ndarray, roots: Roots) -> Roots:
+def judged(equations: Equations, p: LaneParameters, roots: Roots) -> Roots:
     """The roots, with eigenvalues deciding wherever the quick test of stability could not."""
     rows = np.flatnonzero(roots.has(UNSURE))
     if len(rows):
@@ -201,7 +185,9 @@ def judged(equations: Equations, p: np.ndarray, roots: Roots) -> Roots:
             if not np.isfinite(matrix).all():
                 continue
             values = np.linalg.eigvals(matrix[np.ix_(free, free)])
-            noise = 1e-14 * np.abs(values).max(initial=0) + 1e-9 * np.abs(values.imag)
+            noise = _NOISE * np.abs(values).max(initial=0) + _NOISE_OF_A_CENTRE * np.abs(
+                values.imag
+            )
             if (values.real < -noise).all():
                 roots.flags[row] ^= UNSURE | STABLE
             elif (values.real > noise).any():
@@ -209,7 +195,7 @@ def judged(equations: Equations, p: np.ndarray, roots: Roots) -> Roots:
     return roots
 
 
-def doubts(roots: Roots, count: int) -> np.ndarray:
+def doubts(roots: Roots, count: int) -> Int[Array, " points"]:
     """A `Doubt` for each of so many points."""
     total = np.bincount(roots.point, roots.index * (roots.invaders == 0), count)
     doubt = np.where(total == 1, Doubt.NONE, Doubt.INCOMPLETE).astype(np.int8)
@@ -218,10 +204,10 @@ def doubts(roots: Roots, count: int) -> np.ndarray:
     return doubt
 
 
-def search_one(model: Model) -> tuple[Search, Roots]:
+def search_one(system: System) -> tuple[Search, Roots]:
     """The most careful search, for the model's own parameter values."""
-    p, point = model._vector[:, None], np.zeros(1, int)
-    search = Search(model, p)
+    p, point = system.p[:, None], np.zeros(1, int)
+    search = Search(system, p)
     starts = int(np.clip(1024 // len(search.communities), 8, 128))
     roots, _ = search.everywhere(p, point, starts).merged(search.pilot)
-    return search, judged(model._equations, p, search.completed(p, point, roots, thorough=True))
+    return search, judged(system.equations, p, search.completed(p, point, roots, thorough=True))

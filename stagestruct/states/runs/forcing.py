@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float, Int
 
+from stagestruct.arrays import Array, Scalar, Vector
 from stagestruct.ecology.limits import is_traced
-from stagestruct.ecology.model import Model
+from stagestruct.ecology.system import System
 from stagestruct.equations.names import Namespace, index_of
 from stagestruct.equations.tracing import NUMBER, Program, trace
 
 # A forcing function is sampled this often, to find where the solver must stop to see it.
 _SAMPLES = 2**19
 _STOPS = 2048
+Times = Float[Array, " times"]
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,11 @@ class Pulse:
     """
 
     times: Any
-    change: Callable[[Any, Any], Mapping[str, Any]]
+    change: Callable[[Any, Any], Mapping[str, Scalar]]
 
 
-class Script(NamedTuple):
-    """The part of the drivers that compiled code depends on."""
+class Drivers(NamedTuple):
+    """The functions of forcing and pulses: what compiled code depends on."""
 
     # (position of the parameter, its function of time)
     forcing: tuple[tuple[int, Program], ...]
@@ -44,19 +47,20 @@ class Script(NamedTuple):
     pulses: tuple[tuple[tuple[int, ...], Program], ...]
 
 
-class Cues(NamedTuple):
-    """The numbers that go with a script."""
+class Schedule(NamedTuple):
+    """The numbers that go with the drivers."""
 
-    forcing: list[Any]
-    pulses: list[Any]
+    # The constants of each function.
+    forcing: list[list[Array]]
+    pulses: list[list[Array]]
     # Times that no step may pass over.
-    stops: Any
+    stops: Float[Array, " stops"] | None
     # Each event's time in rising order, and which pulse it is. The last is the run's end, -1.
-    times: Any
-    kinds: Any
+    times: Float[Array, " events"]
+    kinds: Int[Array, " events"]
 
 
-def read_times(what: str, given: Any) -> Any:
+def read_times(what: str, given: Any) -> Times:
     if is_traced(given):
         return jnp.atleast_1d(jnp.asarray(given, dtype=float))
     try:
@@ -71,13 +75,13 @@ def read_times(what: str, given: Any) -> Any:
 
 
 def prepare(
-    model: Model, times: Any, forcing: Mapping[str, Any] | None, pulses: Sequence[Pulse] | None
-) -> tuple[Script, Cues]:
+    system: System, times: Times, forcing: Mapping[str, Any] | None, pulses: Sequence[Pulse] | None
+) -> tuple[Drivers, Schedule]:
     if forcing is not None and not isinstance(forcing, Mapping | pd.DataFrame):
         raise TypeError("forcing must be a dict of parameters' names and functions or tables.")
-    forced = [] if forcing is None else [_forcing(model, n, g, times) for n, g in forcing.items()]
+    forced = [] if forcing is None else [_forcing(system, n, g, times) for n, g in forcing.items()]
     pulses = [pulses] if isinstance(pulses, Pulse) else list(pulses or ())
-    changes = [_pulse(model, pulse) for pulse in pulses]
+    changes = [_pulse(system, pulse) for pulse in pulses]
     moments = [read_times("a pulse's times", pulse.times) for pulse in pulses] + [times[-1:]]
     xp = jnp if is_traced((moments, forced)) else np
     when = xp.concatenate(moments)
@@ -85,13 +89,17 @@ def prepare(
     kinds = xp.where((when >= times[0]) & (when <= times[-1]), kinds, -1)
     order = xp.argsort(when, stable=True)
     stops = xp.sort(xp.concatenate([f[2] for f in forced])) if forced else None
-    script = Script(tuple(f[0] for f in forced), tuple(c[0] for c in changes))
+    drivers = Drivers(tuple(f[0] for f in forced), tuple(c[0] for c in changes))
     when = xp.clip(when[order], times[0], times[-1])
-    return script, Cues([f[1] for f in forced], [c[1] for c in changes], stops, when, kinds[order])
+    return drivers, Schedule(
+        [f[1] for f in forced], [c[1] for c in changes], stops, when, kinds[order]
+    )
 
 
-def _forcing(model: Model, name: str, given: Any, times: Any) -> tuple[Any, Any, Any]:
-    position = model._position(name)
+def _forcing(
+    system: System, name: str, given: Any, times: Times
+) -> tuple[tuple[int, Program], list[Array], Times]:
+    position = system.position(name)
     if callable(given):
         function, stops = given, None
     else:
@@ -103,15 +111,15 @@ def _forcing(model: Model, name: str, given: Any, times: Any) -> tuple[Any, Any,
     program = Program(traced.jaxpr)
     if stops is None:
         stops, values = _features(program, *lax.stop_gradient((traced.consts, times[0], times[-1])))
-    if not is_traced((values, model)):
+    if not is_traced((values, system)):
         try:
-            model._check({name: np.asarray(values)})
+            system.check({name: np.asarray(values)})
         except ValueError as error:
             raise ValueError(f"in the forcing, {error}") from None
     return (position, program), list(traced.consts), stops
 
 
-def _table(name: str, given: Any, times: Any) -> tuple[Any, Any]:
+def _table(name: str, given: Any, times: Times) -> tuple[Times, Vector]:
     if isinstance(given, pd.Series):
         given = given.index, given.to_numpy()
     if not isinstance(given, tuple | list) or len(given) != 2:
@@ -135,7 +143,9 @@ def _table(name: str, given: Any, times: Any) -> tuple[Any, Any]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _features(program: Program, constants: Any, start: Array, end: Array) -> tuple[Array, Array]:
+def _features(
+    program: Program, constants: list[Array], start: Scalar, end: Scalar
+) -> tuple[Times, Vector]:
     """Times that divide a function's ups and downs evenly, and its least and greatest value."""
     t = jnp.linspace(start, end, _SAMPLES + 1)
     values = jax.vmap(lambda time: program(constants, time)[0])(t)
@@ -148,24 +158,24 @@ def _features(program: Program, constants: Any, start: Array, end: Array) -> tup
     return jnp.concatenate([t[marks], t[marks + 1]]), jnp.stack([values.min(), values.max()])
 
 
-def _pulse(model: Model, pulse: Pulse) -> tuple[Any, Any]:
+def _pulse(system: System, pulse: Pulse) -> tuple[tuple[tuple[int, ...], Program], list[Array]]:
     if not isinstance(pulse, Pulse) or not callable(pulse.change):
         raise TypeError(
             "pulses must be a list of Pulse(times, change), where change is a function."
         )
-    equations = model._equations
+    equations = system.equations
     altered: list[int] = []
 
-    def change(x: list[Array], p: list[Array]) -> list[Array]:
-        y = Namespace("variable", model.variables, x)
+    def change(x: list[Scalar], p: list[Scalar]) -> list[Scalar]:
+        y = Namespace("variable", system.variables, x)
         new = pulse.change(y, Namespace("parameter", equations.parameters, p))
         if not isinstance(new, Mapping):
             raise TypeError(f"a pulse must return a dict of new values; got {type(new).__name__}.")
         for name in new:
             if name in equations.derived:
                 raise ValueError(f"a pulse cannot set {name}, which is derived.")
-            altered.append(index_of("variable", name, model.variables))
+            altered.append(index_of("variable", name, system.variables))
         return [jnp.asarray(value, dtype=float).reshape(()) for value in new.values()]
 
-    traced = trace(change, [NUMBER] * len(model.variables), [NUMBER] * len(equations.parameters))
+    traced = trace(change, [NUMBER] * len(system.variables), [NUMBER] * len(equations.parameters))
     return (tuple(altered), Program(traced.jaxpr)), list(traced.consts)

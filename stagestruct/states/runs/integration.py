@@ -12,66 +12,84 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
 
+from stagestruct.arrays import Array, PopulationMask, Scalar, Scalars, State, Vector
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.implicit import reversible
 from stagestruct.numerics.rosenbrock import Rodas
 from stagestruct.states.log_coordinates import FLOOR
-from stagestruct.states.runs.forcing import Cues, Script
+from stagestruct.states.runs.forcing import Drivers, Schedule, Times
 
 OK, TOO_MANY_STEPS, BROKE_DOWN, NEGATIVE_PULSE, NEGATIVE = range(5)
 _MOST_STEPS = {False: 2**19, True: 2**20}
 # Negative biomass up to this share of a variable's largest is error of integration.
 _SLACK = 1e-6
+# A derived variable is a difference, so it may fall below zero by this share of the largest.
+ROUNDING = 1e-12
+# Beyond this biomass a run has blown up: products of two would soon overflow.
+_BLOWN_UP = 1e150
+# Each population's level, and then each variable's share.
+_Levels = Float[Array, " populations+variables"]
+
+
+class Inputs(NamedTuple):
+    p: tuple[Scalar, ...]
+    start: State
+    times: Times
+    schedule: Schedule
+    tolerance: Scalar
 
 
 class Outcome(NamedTuple):
     """All in floats, to pass through derivatives."""
 
-    x: Array
-    status: Array
+    x: Float[Array, "times variables"]
+    status: Scalar
     # When it failed, and in which variable.
-    time: Array
-    variable: Array
+    time: Scalar
+    variable: Scalar
 
 
 class _Run:
-    def __init__(self, equations: Equations, script: Script, p: Any, cues: Cues) -> None:
-        self.equations, self.script, self.p, self.cues = equations, script, p, cues
+    def __init__(
+        self, equations: Equations, drivers: Drivers, p: Scalars, schedule: Schedule
+    ) -> None:
+        self.equations, self.drivers, self.p, self.schedule = equations, drivers, p, schedule
         self.members = equations.members.astype(float)
         self.count = len(self.members)
 
-    def parameters(self, t: Array) -> list[Array]:
+    def parameters(self, t: Scalar) -> list[Scalar]:
         p = list(self.p)
         for (position, program), constants in zip(
-            self.script.forcing, self.cues.forcing, strict=True
+            self.drivers.forcing, self.schedule.forcing, strict=True
         ):
             p[position] = program(constants, t)[0]
         return p
 
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Float[Array, " populations"]) -> State:
         """A value for each population, repeated for its variables; 0 for resources."""
         owner = (
             np.where(self.members.any(0), self.members.argmax(0), self.count) if self.count else 0
         )
         return jnp.append(values, 0)[np.broadcast_to(owner, self.members.shape[1:])]
 
-    def totals(self, x: Array) -> Array:
+    def totals(self, x: State) -> Float[Array, " populations"]:
         return jnp.where(self.equations.members, x, 0.0).sum(1)
 
-    def encode(self, x: Array) -> Array:
+    def encode(self, x: State) -> _Levels:
         total = self.totals(x)
         level = jnp.log(jnp.where(total > 0, total, 1.0))
         return jnp.concatenate([level, x * jnp.exp(-self.spread(level))])
 
-    def decode(self, u: Array, alive: Array, floor: float = -np.inf) -> Array:
+    def decode(self, u: _Levels, alive: PopulationMask, floor: float = -np.inf) -> State:
         share = u[self.count :]
         # An implicit solver's rounding must not bring an absent population to life.
-        share = jnp.where(self.equations.present(alive), share, share - lax.stop_gradient(share))
+        share = jnp.where(self.equations.resident(alive), share, share - lax.stop_gradient(share))
         return share * jnp.exp(self.spread(jnp.maximum(u[: self.count], floor)))
 
-    def field(self, t: Any, u: Array, alive: Array) -> Array:
+    def field(self, t: Scalar, u: _Levels, alive: PopulationMask) -> _Levels:
         x = self.decode(u, alive, FLOOR)
         rates = jnp.stack(self.equations.rates(x, self.parameters(t)))
         change = rates * jnp.exp(-self.spread(jnp.maximum(u[: self.count], FLOOR)))
@@ -79,7 +97,7 @@ class _Run:
         growth = jnp.where(alive, self.totals(change) / jnp.where(alive, self.totals(share), 1), 0)
         return jnp.concatenate([growth, change - self.spread(growth) * share])
 
-    def watched_field(self, t: Any, z: Array, alive: Array) -> Array:
+    def watched_field(self, t: Scalar, z: Vector, alive: PopulationMask) -> Vector:
         """The field, and a last coordinate whose rate jumps wherever the Jacobian does.
 
         Derivatives have no error control of their own. This makes the solver stop at each kink,
@@ -92,15 +110,17 @@ class _Run:
         free_of_units = np.r_[np.ones(self.count), self.members.any(0)]
         return jnp.append(field, lax.stop_gradient((weights * free_of_units) @ change))
 
-    def pulse(self, kind: int, t: Array, u: Array, alive: Array) -> tuple[Array, Array, Array]:
+    def pulse(
+        self, kind: int, t: Scalar, u: _Levels, alive: PopulationMask
+    ) -> tuple[_Levels, PopulationMask, State]:
         """The state after a pulse, who is alive, and its biomass."""
         p = self.parameters(t)
         x = self.decode(u, alive, FLOOR)
         x = jnp.stack(self.equations.complete(_clipped(x), p))
         if kind < 0:
             return u, alive, jnp.zeros_like(x)
-        altered, program = self.script.pulses[kind]
-        for i, value in zip(altered, program(self.cues.pulses[kind], *x, *p), strict=True):
+        altered, program = self.drivers.pulses[kind]
+        for i, value in zip(altered, program(self.schedule.pulses[kind], *x, *p), strict=True):
             x = x.at[i].set(value)
         total = self.totals(x)
         # A population below the floor that is only scaled stays as far below it.
@@ -109,22 +129,24 @@ class _Run:
         return after, total > 0, jnp.stack(self.equations.complete(x, p))
 
 
-def _clipped(x: Array) -> Array:
+def _clipped(x: State) -> State:
     return jnp.where(x < 0, 0.0, x)
 
 
 def _integrate(
-    equations: Equations, script: Script, stiff: bool, traced: bool, inputs: Any
+    equations: Equations, drivers: Drivers, stiff: bool, traced: bool, inputs: Inputs
 ) -> Outcome:
-    p, start, times, cues, tolerance = inputs
-    run = _Run(equations, script, p, cues)
+    p, start, times, schedule, tolerance = inputs
+    run = _Run(equations, drivers, p, schedule)
     is_level = np.arange(run.count + len(start)) < run.count
     is_stage = np.r_[np.zeros(run.count, bool), equations.members.any(0)]
     solver: Any = Rodas() if stiff else diffrax.Tsit5()
     extra, size = int(traced and not stiff), len(is_level)
     term: Any = diffrax.ODETerm(run.watched_field if extra else run.field)
 
-    def segment(carry: Any, event: tuple[Array, Array]) -> tuple[Any, None]:
+    def segment(
+        carry: tuple[Array, ...], event: tuple[Scalar, Scalar]
+    ) -> tuple[tuple[Array, ...], None]:
         t0, u, alive, saved, failure = carry
         end, kind = event
         t1 = jnp.where(failure[0] == OK, end, t0)
@@ -137,8 +159,8 @@ def _integrate(
             atol=jnp.pad(atol, (0, extra), constant_values=10 * tolerance),
             norm=lambda e: jnp.abs(e).max(),
         )
-        if cues.stops is not None:
-            controller = diffrax.ClipStepSizeController(controller, step_ts=cues.stops)
+        if schedule.stops is not None:
+            controller = diffrax.ClipStepSizeController(controller, step_ts=schedule.stops)
         solution = diffrax.diffeqsolve(
             term,
             solver,
@@ -153,7 +175,7 @@ def _integrate(
             max_steps=_MOST_STEPS[stiff],
             throw=False,
             event=diffrax.Event(
-                lambda t, y, args, **_: ~(jnp.abs(run.decode(y[:size], args)).max() < 1e150)
+                lambda t, y, args, **_: ~(jnp.abs(run.decode(y[:size], args)).max() < _BLOWN_UP)
             ),
         )
         assert solution.ys is not None and solution.ts is not None
@@ -165,20 +187,20 @@ def _integrate(
         reached = jnp.where(jnp.isfinite(solution.ts), solution.ts, t0).max()
         failure = jnp.where(failure[0] == OK, jnp.array([status, reached, 0.0]), failure)
 
-        branches = [partial(run.pulse, k) for k in range(-1, len(script.pulses))]
+        branches = [partial(run.pulse, k) for k in range(-1, len(drivers.pulses))]
         u, alive, after = lax.switch(
             kind.astype(int) + 1, branches, t1, solution.ys[-1, :size], alive
         )
-        wrong = ~(after >= -1e-12 * equations.is_derived * after.max()) | jnp.isinf(after)
+        wrong = ~(after >= -ROUNDING * equations.is_derived * after.max()) | jnp.isinf(after)
         blame = jnp.array([NEGATIVE_PULSE, t1, wrong.argmax()])
         failure = jnp.where((failure[0] == OK) & wrong.any(), blame, failure)
         return (t1, u, alive, saved, lax.stop_gradient(failure)), None
 
     saved = jnp.zeros((len(times), len(start)))
     carry = times[0], run.encode(start), run.totals(start) > 0, saved, jnp.zeros(3)
-    (*_, x, failure), _ = lax.scan(segment, carry, (cues.times, cues.kinds))
+    (*_, x, failure), _ = lax.scan(segment, carry, (schedule.times, schedule.kinds))
 
-    def complete(x: Array, t: Array) -> Array:
+    def complete(x: State, t: Scalar) -> State:
         return jnp.stack(equations.complete(x, run.parameters(t)))
 
     whole = jnp.where(equations.is_derived, jax.vmap(complete)(_clipped(x), times), x)
@@ -192,18 +214,15 @@ def _integrate(
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def integrate(
-    equations: Equations, script: Script, stiff: bool | None, traced: bool, inputs: Any
+    equations: Equations, drivers: Drivers, stiff: bool | None, traced: bool, inputs: Inputs
 ) -> Outcome:
-    """`inputs` are the parameters, the start, the times, the cues and the tolerance.
+    """With `stiff=None` the implicit solver takes over if the explicit one runs out of steps."""
 
-    With `stiff=None` the implicit solver takes over if the explicit one runs out of steps.
-    """
-
-    def either(inputs: Any) -> Outcome:
-        first = _integrate(equations, script, bool(stiff), traced, inputs)
+    def either(inputs: Inputs) -> Outcome:
+        first = _integrate(equations, drivers, bool(stiff), traced, inputs)
         if stiff is not None:
             return first
-        implicit = partial(_integrate, equations, script, True, traced, inputs)
+        implicit = partial(_integrate, equations, drivers, True, traced, inputs)
         return lax.cond(first.status == TOO_MANY_STEPS, implicit, lambda: first)
 
     return reversible(either)(inputs)

@@ -1,60 +1,86 @@
-"""The kernel that carries a run in each lane one leg further, and reports what it saw."""
+"""The kernel that integrates a segment of an orbit in each lane, with the stiff solver."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from stagestruct.arrays import (
+    Array,
+    ArrayModule,
+    Coordinates,
+    Count,
+    DynamicMask,
+    Flag,
+    LaneCoordinates,
+    LaneDynamicMasks,
+    LaneFloats,
+    LaneInts,
+    LaneMask,
+    LaneParameters,
+)
+from stagestruct.ecology.system import System
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics import rosenbrock
 from stagestruct.numerics.derivatives import evaluate, linearise
 from stagestruct.numerics.linear import folded
-from stagestruct.states.log_coordinates import FLOOR, Chart
+from stagestruct.states.log_coordinates import ABSENT_FOR_GOOD, FLOOR, Chart
 
 # The largest change of a logarithm in one step, so that no step leaps over an outbreak.
 _STRIDE = 4.0
+# The first step, and the longest, in units of the fastest time scale. Beyond the longest, the
+# matrix of a step is singular to rounding.
+_FIRST_STEP, _LONGEST_STEP = 0.03, 1e9
+# A return must end this near its plane, in steps, or a multiplier near 1 would be blurred.
+_ON_THE_PLANE = 2e-4
+# A follower lengthens or shortens its leader's step by at most this share, to keep level with it.
+_MOST_CATCHING_UP = 0.1
+# The tolerance and the length of runs that give Newton's method its guess of a cycle.
+_ACCURATE, _OPEN_ENDED_STEPS = 1e-6, 10000
 
 
-class Leg(NamedTuple):
-    u: Any
-    h: Any
-    time: Any
+class Segment(NamedTuple):
+    """A piece of an orbit in each lane: its end, and what was seen on the way."""
+
+    u: LaneCoordinates
+    h: LaneFloats
+    time: LaneFloats
     # How much longer than its leader a follower ran.
-    lag: Any
-    # The slope where the leg ended, and the range and time integral of each coordinate.
-    slope: Any
-    low: Any
-    high: Any
-    integral: Any
+    lag: LaneFloats
+    # The slope at the end, and the range and time integral of each coordinate.
+    slope: LaneCoordinates
+    low: LaneCoordinates
+    high: LaneCoordinates
+    integral: LaneCoordinates
     # How far each coordinate moved, up and down together; and when the run first came back.
-    travel: Any
-    returned: Any
+    travel: LaneCoordinates
+    returned: LaneFloats
 
 
-def _leg(
+def _integrate(
     equations: Equations,
-    steps: Array,
-    start: Array,
-    p: Array,
-    h: Array,
-    duration: Array,
-    tolerance: Array,
-    core: Array,
-    radius: Array,
-    leader: Array,
-    heading: Array,
-    abreast: Array,
-) -> Leg:
+    steps: Count,
+    start: LaneCoordinates,
+    p: LaneParameters,
+    h: LaneFloats,
+    duration: LaneFloats,
+    tolerance: LaneFloats,
+    resident: LaneDynamicMasks,
+    radius: LaneFloats,
+    leader: LaneInts,
+    heading: LaneCoordinates,
+    abreast: LaneMask,
+) -> Segment:
     """Integrate for `duration`, or until `steps` are used. `h` is 0 where it is not known yet.
 
-    A return is judged in the `core` coordinates, at the plane through the start that is normal to
-    `heading`; where that is 0, to the slope. In the second half of a finite duration it ends the
-    leg. A lane takes the steps of the one `leader` lanes before it, so that the difference between
-    the two is smooth. If `abreast`, it also keeps level along the orbit: a lane that fell far
-    behind would make other errors than its leader, and these would swamp the difference.
+    A return is judged in the `resident` coordinates, at the plane through the start that is normal
+    to `heading`; where that is 0, to the slope. In the second half of a finite duration it ends the
+    segment. A lane takes the steps of the one `leader` lanes before it, so that the difference
+    between the two is smooth. If `abreast`, it also keeps level along the orbit: a lane that fell
+    far behind would make other errors than its leader, and these would swamp the difference.
     """
     chart = Chart(equations)
     field = partial(evaluate, chart.field, p=p)
@@ -63,77 +89,79 @@ def _leg(
     follows = jnp.arange(len(h)) - leader
     is_log, closing = chart.is_log[:, None], duration < jnp.inf
 
-    def step(carry: tuple[Array, Leg]) -> tuple[Array, Leg]:
-        count, leg = carry
-        u = leg.u
+    def step(carry: tuple[Count, Segment]) -> tuple[Count, Segment]:
+        count, segment = carry
+        u = segment.u
         slope, jacobian = linearise(chart.field, u, p)
-        first = jnp.where((count == 0) & own_plane, slope, leg.slope)
+        first = jnp.where((count == 0) & own_plane, slope, segment.slope)
         pace = jnp.maximum(most(jnp.abs(jacobian)), most(jnp.abs(slope))) + 1e-100
         # Only a rising logarithm is held back, and only as it nears the floor.
         room = jnp.where(
             is_log & (slope > 0), (_STRIDE + jnp.maximum(FLOOR - u, 0)) / slope, jnp.inf
         )
-        wanted = jnp.minimum(jnp.where(leg.h > 0, leg.h, 0.03 / pace), folded(jnp.minimum, room))
-        wanted = jnp.minimum(wanted, 1e9 / pace)[follows]
-        end = jnp.where(closing & (leg.returned > 0), leg.returned, duration)
-        left = end - leg.time
+        wanted = jnp.minimum(
+            jnp.where(segment.h > 0, segment.h, _FIRST_STEP / pace), folded(jnp.minimum, room)
+        )
+        wanted = jnp.minimum(wanted, _LONGEST_STEP / pace)[follows]
+        end = jnp.where(closing & (segment.returned > 0), segment.returned, duration)
+        left = end - segment.time
         h = jnp.where(left > 0, jnp.minimum(wanted, left), wanted)
-        stride = jnp.where(core & abreast, h * slope, 0.0)
+        stride = jnp.where(resident & abreast, h * slope, 0.0)
         ahead = total(stride * (u - u[:, follows])) / (
             total(stride * stride) + (10 * tolerance) ** 2
         )
-        extra = -h * jnp.clip(ahead, -0.1, 0.1)
+        extra = -h * jnp.clip(ahead, -_MOST_CATCHING_UP, _MOST_CATCHING_UP)
         new, error, _ = rosenbrock.step(field, u, slope, jacobian, h + extra)
+        # Below the floor a logarithm changes no rate, so its error may grow with its depth.
         slack = jnp.where(is_log, 1 + 1e-2 * jnp.maximum(FLOOR - u, 0), 1.0)
         error = most(jnp.where(jnp.isfinite(new), jnp.abs(error) / slack, jnp.inf))
         error = (error / tolerance)[follows]
         taken = (error <= 1) & (left > 0)
-        normal = jnp.where(core, first, 0.0)
+        normal = jnp.where(resident, first, 0.0)
         before, after = (total(normal * (v - start)) for v in (u, new))
         crossed = taken & (before < 0) & (after >= 0)
         part = before / (before - after)
-        miss = most(jnp.where(core, jnp.abs(u + part * (new - u) - start), 0.0))
-        back = crossed & (miss < radius) & (leg.returned == 0)
-        back &= ~closing | (leg.time + h > duration / 2)
-        # Any farther from the plane, in steps, a multiplier near 1 would be blurred.
+        miss = most(jnp.where(resident, jnp.abs(u + part * (new - u) - start), 0.0))
+        back = crossed & (miss < radius) & (segment.returned == 0)
+        back &= ~closing | (segment.time + h > duration / 2)
         astray = jnp.abs(part - 1) * h / wanted
-        ending = closing & (leg.returned > 0) & (crossed | (taken & (h >= left) & (before < 0)))
-        back |= ending & (astray > 2e-4) & (astray < 1)
-        returned = jnp.where(back, leg.time + part * h, leg.returned)[follows]
+        ending = closing & (segment.returned > 0) & (crossed | (taken & (h >= left) & (before < 0)))
+        back |= ending & (astray > _ON_THE_PLANE) & (astray < 1)
+        returned = jnp.where(back, segment.time + part * h, segment.returned)[follows]
         # The step is taken again, to end on the return.
-        taken &= ~(closing & (returned != leg.returned))
+        taken &= ~(closing & (returned != segment.returned))
         new = jnp.where(taken, chart.confined(new, jnp), u)
         dt = jnp.where(taken, h, 0.0)
-        return count + 1, Leg(
+        return count + 1, Segment(
             new,
             jnp.where(
                 left > wanted,
                 rosenbrock.next_size(h, error),
-                jnp.where(taken | (left <= 0), leg.h, 0.5 * h),
+                jnp.where(taken | (left <= 0), segment.h, 0.5 * h),
             ),
-            jnp.where(taken & (h >= left), end, leg.time + dt),
-            leg.lag + jnp.where(taken, extra, 0.0),
+            jnp.where(taken & (h >= left), end, segment.time + dt),
+            segment.lag + jnp.where(taken, extra, 0.0),
             first,
-            jnp.minimum(leg.low, new),
-            jnp.maximum(leg.high, new),
-            leg.integral + dt * (u + new) / 2,
-            leg.travel + jnp.abs(new - u),
+            jnp.minimum(segment.low, new),
+            jnp.maximum(segment.high, new),
+            segment.integral + dt * (u + new) / 2,
+            segment.travel + jnp.abs(new - u),
             returned,
         )
 
-    def unfinished(carry: tuple[Array, Leg]) -> Array:
-        count, leg = carry
-        end = jnp.where(closing & (leg.returned > 0), leg.returned, duration)
-        return (count < steps) & (leg.time < end).any()
+    def unfinished(carry: tuple[Count, Segment]) -> Flag:
+        count, segment = carry
+        end = jnp.where(closing & (segment.returned > 0), segment.returned, duration)
+        return (count < steps) & (segment.time < end).any()
 
     zero, zeros = jnp.zeros_like(h), jnp.zeros_like(start)
-    begun = jnp.int32(0), Leg(start, h, zero, zero, heading, start, start, zeros, zeros, zero)
-    leg = lax.while_loop(unfinished, step, begun)[1]
-    return leg._replace(slope=field(leg.u))
+    begun = jnp.int32(0), Segment(start, h, zero, zero, heading, start, start, zeros, zeros, zero)
+    segment = lax.while_loop(unfinished, step, begun)[1]
+    return segment._replace(slope=field(segment.u))
 
 
 # Narrower than other kernels, since a batch waits for its slowest run and few are left at the end.
-_KERNELS = {width: Kernel(_leg, width, batches=1024 // width) for width in (16, 32, 256)}
+_KERNELS = {width: Kernel(_integrate, width, batches=1024 // width) for width in (16, 32, 256)}
 
 
 def kernel_for(equations: Equations) -> Kernel:
@@ -141,18 +169,38 @@ def kernel_for(equations: Equations) -> Kernel:
     return _KERNELS[min((w for w in _KERNELS if w >= len(equations.dynamic)), default=256)]
 
 
-def run_legs(
-    equations: Equations, steps: int, start: Any, *lanes: Any, heading: Any = 0.0,
-    abreast: Any = False,
-) -> Leg:  # fmt: skip
+def integrate_segments(
+    equations: Equations, steps: int, start: LaneCoordinates, *lanes: Array,
+    heading: LaneCoordinates | float = 0.0, abreast: LaneMask | bool = False,
+) -> Segment:  # fmt: skip
     options = np.broadcast_to(heading, start.shape), np.broadcast_to(abreast, start.shape[1:])
     return kernel_for(equations)(equations, steps, start, *lanes, *options)
 
 
-def amplitude(low: Any, high: Any, core: Any, xp: Any = np) -> Any:
-    return xp.where(core, high - low, 0.0).max(0)
+def amplitude(
+    low: LaneCoordinates, high: LaneCoordinates, resident: LaneDynamicMasks, xp: ArrayModule = np
+) -> LaneFloats:
+    """The widest range of a resident coordinate."""
+    return xp.where(resident, high - low, 0.0).max(0)
 
 
-def tolerance_for(size: np.ndarray) -> np.ndarray:
+def tolerance_for(size: LaneFloats) -> LaneFloats:
     """The error allowed in a step: small cycles must be followed as closely as large ones."""
     return 3e-5 * np.clip(size, 1e-4, 1.0)
+
+
+def run_from(
+    system: System, u: Coordinates, durations: LaneFloats | float, resident: DynamicMask,
+    radius: LaneFloats | float = 0.0,
+) -> Segment:  # fmt: skip
+    """Accurate segments from one state, a lane for each duration or radius."""
+    u = np.where(resident | ~Chart(system.equations).is_log, u, ABSENT_FOR_GOOD)
+    durations, radius = np.broadcast_arrays(np.atleast_1d(durations), radius)
+    count, zero = len(durations), np.zeros(len(durations))
+    starts, p, resident = (a[:, None].repeat(count, 1) for a in (u, system.p, resident))
+    # A duration is a period that such an open-ended run has found, so it needs no more than that.
+    steps = _OPEN_ENDED_STEPS if np.isinf(durations).any() else 2 * _OPEN_ENDED_STEPS
+    return integrate_segments(
+        system.equations, steps, starts, p, zero, durations, zero + _ACCURATE, resident, radius,
+        zero.astype(int),
+    )  # fmt: skip

@@ -1,20 +1,32 @@
 """Time series."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from stagestruct.arrays import Array, Count, State
 from stagestruct.ecology.limits import as_number, is_traced
-from stagestruct.ecology.model import Model, require_model
-from stagestruct.ecology.tabular import Tabular
+from stagestruct.ecology.model import Model, system_of
+from stagestruct.ecology.system import System
 from stagestruct.states.biomasses import read_state, value_of
 from stagestruct.states.failure import SolveError, describe
-from stagestruct.states.runs.forcing import Pulse, prepare, read_times
-from stagestruct.states.runs.integration import NEGATIVE_PULSE, OK, TOO_MANY_STEPS, integrate
+from stagestruct.states.result import Result
+from stagestruct.states.runs.forcing import Pulse, Times, prepare, read_times
+from stagestruct.states.runs.integration import (
+    NEGATIVE_PULSE,
+    OK,
+    ROUNDING,
+    TOO_MANY_STEPS,
+    Inputs,
+    integrate,
+)
 
 _STATUS = (
     "ok",
@@ -25,7 +37,19 @@ _STATUS = (
 )
 
 
-class Trajectory(Tabular, eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _TimeSeries:
+    system: System
+    states: Float[Array, "times variables"]
+    status: Count
+
+    @property
+    def x(self) -> State:
+        return self.states[-1]
+
+
+class Trajectory(Result, eqx.Module):
     """A run. `run["J"]` is a variable's biomass at each time, and `run["C"]` a population's.
 
     Attributes:
@@ -34,26 +58,23 @@ class Trajectory(Tabular, eqx.Module):
     """
 
     model: Model
-    times: Any
-    _states: Any
-    _status: Any
+    times: Times
+    _solution: _TimeSeries
 
-    def __getitem__(self, name: str) -> Any:
-        return value_of(self.model, self._states, name)
+    def __getitem__(self, name: str) -> Float[Array, " times"]:
+        return value_of(self._solution.system, self._solution.states, name)
 
     @property
     def status(self) -> str:
         """`"ok"`, or why the values are NaN. While traced, a number that is 0 for ok."""
-        return describe(self._status, _STATUS)
-
-    @property
-    def _x(self) -> Any:
-        return self._states[-1]
+        return describe(self._solution.status, _STATUS)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each time, and a column for each variable and population."""
         index = pd.Index(np.asarray(self.times), name="time")
-        return pd.DataFrame({name: np.asarray(self[name]) for name in self.model._names}, index)
+        return pd.DataFrame(
+            {name: np.asarray(self[name]) for name in self._solution.system.names}, index
+        )
 
 
 def simulate(
@@ -84,8 +105,8 @@ def simulate(
         throw: If false, and always under a JAX transformation, a failure gives NaN values and a
             reason in `.status` instead of an error.
     """
-    require_model(model)
-    x = read_state(model, start, "start")
+    system = system_of(model)
+    x = read_state(system, start, "start")
     times = read_times("times", times)
     if len(times) < 2:
         raise ValueError(
@@ -95,22 +116,23 @@ def simulate(
         raise ValueError("times must rise.")
     if not 0 < as_number("tolerance", tolerance) < 1:
         raise ValueError(f"tolerance must lie in (0, 1); got {tolerance}.")
-    script, cues = prepare(model, times, forcing, pulses)
-    cues = cues._replace(kinds=cues.kinds.astype(float))
+    drivers, schedule = prepare(system, times, forcing, pulses)
+    schedule = schedule._replace(kinds=schedule.kinds.astype(float))
     # Padded, so that most numbers of times share compiled code.
     size = max(256, 4 ** -(-(len(times) - 1).bit_length() // 2))
     padded = times[np.minimum(np.arange(size), len(times) - 1)]
-    p = tuple(v if is_traced(v) else np.float64(v) for v in model._values)
-    inputs = p, x, padded, cues, np.float64(tolerance)
+    p = tuple(v if is_traced(v) else np.float64(v) for v in system.values)
+    inputs = Inputs(p, x, padded, schedule, np.float64(tolerance))
 
     if is_traced(inputs):
-        outcome = integrate(model._equations, script, stiff, True, inputs)
-        return Trajectory(model, times, outcome.x[: len(times)], outcome.status.astype(jnp.int8))
-    if not script.forcing:
-        _require_feasible(model, x)
-    outcome = integrate(model._equations, script, bool(stiff), False, inputs)
+        outcome = integrate(system.equations, drivers, stiff, True, inputs)
+        series = _TimeSeries(system, outcome.x[: len(times)], outcome.status.astype(jnp.int8))
+        return Trajectory(model, times, series)
+    if not drivers.forcing:
+        _require_feasible(system, x)
+    outcome = integrate(system.equations, drivers, bool(stiff), False, inputs)
     if stiff is None and outcome.status == TOO_MANY_STEPS:
-        outcome = integrate(model._equations, script, True, False, inputs)
+        outcome = integrate(system.equations, drivers, True, False, inputs)
     status, time = int(outcome.status), float(outcome.time)
     if throw and status != OK:
         variable = model.variables[int(outcome.variable)]
@@ -118,15 +140,16 @@ def simulate(
             raise ValueError(f"the pulse at time {time:g} makes {variable} negative or undefined.")
         where = f"in {variable} " if status > NEGATIVE_PULSE else ""
         raise SolveError(f"the run failed {where}near time {time:g}: {_STATUS[status]}.")
-    return Trajectory(model, times, np.asarray(outcome.x)[: len(times)], np.int8(status))
+    series = _TimeSeries(system, np.asarray(outcome.x)[: len(times)], np.int8(status))
+    return Trajectory(model, times, series)
 
 
-def _require_feasible(model: Model, x: np.ndarray) -> None:
-    if not model._equations.derived:
+def _require_feasible(system: System, x: State) -> None:
+    if not system.equations.derived:
         return
-    values = np.array(model._equations.complete(x, model._vector))
-    for name, value in zip(model.variables, values, strict=True):
-        if value < -1e-12 * values.max():
+    values = np.array(system.equations.complete(x, system.p))
+    for name, value in zip(system.variables, values, strict=True):
+        if value < -ROUNDING * values.max():
             raise ValueError(
                 f"the start makes the derived variable {name} negative ({value:g}). In a closed "
                 "web, the biomasses must not add up to more than the total."

@@ -169,7 +169,7 @@ def test_a_cycle_that_runs_reach_but_that_cannot_be_solved_is_reported(monkeypat
 
     communities, gaps = cycles()
     assert communities and not gaps
-    monkeypatch.setattr(cycle_atlas, "solve_cycle", lambda *_: SimpleNamespace(_status=1))
+    monkeypatch.setattr(cycle_atlas, "solve_cycle", lambda *_: SimpleNamespace(code=1))
     with pytest.warns(ss.UnresolvedWarning, match="a cycle that could not be solved"):
         left, gaps = cycles()
     assert not left

@@ -1,21 +1,38 @@
-"""Diagrams side by side, as both chapters of the thesis show them."""
-
-from __future__ import annotations
+"""Diagrams side by side."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-import stagestruct as ss
+from stagestruct.bifurcations.diagram import Diagram
+from stagestruct.ecology.model import system_of
+from stagestruct.plot import bifurcations
+from stagestruct.plot.labels import plain
+from stagestruct.plot.style import require_result
 
 
-def panels(diagrams: Mapping[str, ss.Diagram], variables: Sequence[str]) -> Figure:
+def panels(diagrams: Mapping[str, Diagram], variables: Sequence[str]) -> Figure:
     """A column for each titled diagram and a row for each variable, with one legend.
 
     They show the stable states, and the unstable equilibria of the full community.
+
+    Args:
+        diagrams: A result of `diagram` for each title.
+        variables: Variables or populations.
+
+    Returns:
+        A new figure, whose `axes` go row by row.
     """
+    import matplotlib.pyplot as plt  # Chooses a backend, which the other plots may not need.
+
+    variables = [variables] if isinstance(variables, str) else list(variables)
+    if not isinstance(diagrams, Mapping) or not diagrams or not variables:
+        raise TypeError("panels takes a dict of titles and diagrams, and a list of variables.")
+    for diagram in diagrams.values():
+        require_result(diagram, "diagram", "branches", "thresholds")
+        for name in variables:
+            system_of(diagram.model).weights(name)
     size = max(3.3 * len(diagrams), 7), 1.7 * len(variables) + 1
     figure = plt.figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(variables), len(diagrams), sharex="col", squeeze=False)
@@ -24,7 +41,7 @@ def panels(diagrams: Mapping[str, ss.Diagram], variables: Sequence[str]) -> Figu
         everyone = tuple(diagram.model.populations)
         full = [b for b in diagram.branches if (b.kind, b.community) == ("equilibrium", everyone)]
         for ax, name in zip(column, variables, strict=True):
-            legend = ss.plot.diagram(diagram, ax, variable=name, unstable=False).get_legend()
+            legend = bifurcations.diagram(diagram, ax, variable=name, unstable=False).get_legend()
             if legend:
                 words = [text.get_text() for text in legend.get_texts()]
                 keys |= zip(words, legend.legend_handles, strict=True)
@@ -32,8 +49,8 @@ def panels(diagrams: Mapping[str, ss.Diagram], variables: Sequence[str]) -> Figu
             for branch in (b for b in full if not b.stable.all()):
                 # Where it is stable, the solid line covers this one.
                 (dashed,) = ax.plot(branch.values, branch[name], "--", c="0.4", lw=0.9, zorder=1)
-                keys[f"unstable equilibrium of {'+'.join(everyone)}"] = dashed
-        column[0].set_title(title)
+                keys[plain(f"unstable equilibrium of {'+'.join(everyone)}")] = dashed
+        column[0].set_title(plain(str(title)))
     plt.setp(axes[:-1].ravel(), xlabel="")
     plt.setp(axes[:, 1:].ravel(), ylabel="")
     ncols = int(size[0] / 2.2)

@@ -1,0 +1,105 @@
+"""What all solved bifurcation points share, and the words for each kind."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from jaxtyping import Bool
+
+from stagestruct.arrays import Array, Count, Flag, Parameters, PopulationMask, Scalar, State, Vector
+from stagestruct.ecology.system import STATIC, System
+from stagestruct.equations.names import label
+from stagestruct.states.failure import SolveError, describe
+
+OK, DIVERGED, INFEASIBLE = range(3)
+_STATUS = (
+    "ok",
+    "Newton's method did not converge",
+    "it lies at negative biomass, or outside the parameter's bounds",
+)
+APPROXIMATE = ("homoclinic", "crisis")
+_WORDS = {
+    "fold": "fold of {}",
+    "hopf": "Hopf point of {}",
+    "cycle_fold": "fold of cycles of {}",
+    "period_doubling": "period doubling of {}",
+    "torus": "torus point of {}",
+    "homoclinic": "homoclinic end of a cycle of {}",
+    "crisis": "crisis of an irregular attractor of {}",
+}
+
+
+def in_words(kind: str, community: tuple[str, ...], invader: str | None) -> str:
+    if kind == "invasion":
+        return f"{invader} invades {label(community) if community else 'the empty system'}"
+    if kind == "cycle_invasion":
+        return f"{invader} invades a cycle of {label(community)}"
+    return _WORDS[kind].format(label(community))
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation(ABC):
+    """The solution behind a `Threshold`, which describes these attributes."""
+
+    # With the parameter at the threshold.
+    system: System
+    parameter: str = field(metadata=STATIC)
+    kind: str = field(metadata=STATIC)
+    invader: str | None = field(metadata=STATIC)
+    x: State
+    mask: PopulationMask
+    code: Count
+
+    @property
+    def value(self) -> Scalar:
+        return self.system.values[self.system.position(self.parameter)]
+
+    @property
+    def free(self) -> Bool[Array, " parameters"]:
+        return self.system.axis(self.parameter) > 0
+
+    @property
+    def community(self) -> tuple[str, ...]:
+        return self.system.community(self.mask)
+
+    @property
+    def description(self) -> str:
+        return in_words(self.kind, self.community, self.invader)
+
+    @property
+    def status(self) -> str:
+        return describe(self.code, _STATUS)
+
+    @property
+    @abstractmethod
+    def stable(self) -> Flag: ...
+
+    @property
+    def frequency(self) -> Scalar | None:
+        return None
+
+    @property
+    def lyapunov_coefficient(self) -> Scalar | None:
+        return None
+
+    @property
+    def period(self) -> Scalar | None:
+        return None
+
+    @property
+    def bracket(self) -> tuple[float, float] | None:
+        return None
+
+    def labels(self) -> tuple[str, ...]:
+        return (self.parameter, *self.system.names)
+
+    def require_regular(self) -> None:
+        if self.code:
+            raise SolveError(f"this threshold has no values: {self.status}.")
+
+    @abstractmethod
+    def quantities(self, p: Parameters) -> Vector:
+        """The value, and then each biomass, as differentiable functions of the parameters."""
+
+    @abstractmethod
+    def refined(self, system: System) -> "Bifurcation":
+        """The same bifurcation at other values of the other parameters; NaN if there is none."""

@@ -1,0 +1,148 @@
+"""One invasion, fold or Hopf point: solved from a guess, and differentiated."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from stagestruct.arrays import Array, Count, Flag, Parameters, Scalar, State, Vector
+from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation
+from stagestruct.bifurcations.equilibria import defining_systems
+from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
+from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coefficient
+from stagestruct.ecology.limits import is_traced
+from stagestruct.ecology.system import System
+from stagestruct.engine.vmap import on_lanes
+from stagestruct.equations.equations import Equations
+from stagestruct.states.equilibria.steady_state import SteadyState
+from stagestruct.states.rates import complete_states, whole_state
+from stagestruct.states.result import is_single
+
+
+def kind_of(system: System, setting: Setting) -> tuple[str, str | None]:
+    """The kind of a threshold, and its invader."""
+    members = system.equations.members[:, system.equations.dynamic]
+    invaders = system.community((members & setting.critical & ~setting.resident).any(1))
+    return ("invasion", invaders[0]) if invaders else ("hopf" if setting.hopf else "fold", None)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class EquilibriumBifurcation(Bifurcation):
+    point: Critical
+    setting: Setting
+
+    @property
+    def stable(self) -> Flag:
+        xp = np if is_single(self) else jnp
+        values = self.steady_state.eigenvalues
+        critical = 1j * xp.sqrt(xp.abs(self.point.kappa))[..., None]
+        distance = xp.minimum(xp.abs(values - critical), xp.abs(values + critical))
+        nearest_first = xp.take_along_axis(values, xp.argsort(distance, axis=-1), -1)
+        others = nearest_first[..., 2 if self.kind == "hopf" else 1 :]
+        stable = (others.real < 0).all(-1) & (self.code == OK)
+        return bool(stable) if xp is np else stable
+
+    @property
+    def frequency(self) -> Scalar | None:
+        if self.kind != "hopf":
+            return None
+        return float(np.sqrt(self.point.kappa)) if is_single(self) else jnp.sqrt(self.point.kappa)
+
+    @property
+    def lyapunov_coefficient(self) -> Scalar | None:
+        if self.kind != "hopf":
+            return None
+        if np.ndim(self.code):
+            return jax.vmap(lambda one: one.lyapunov_coefficient)(self)
+        xp, point = np if is_single(self) else jnp, self.point
+        if xp is np and self.code:
+            return np.nan
+        given = point.x, self.system.p, self.steady_state.jacobian, self.setting.resident
+        x, p, *rest = (xp.asarray(a)[None] for a in (*given, point.v * point.x, self.frequency))
+        (value,) = lyapunov_coefficient(Forms(self.system.equations, x, p, xp), *rest)
+        return float(value) if xp is np else value
+
+    @property
+    def steady_state(self) -> SteadyState:
+        return SteadyState(self.system, self.x, self.mask, np.int8(0))
+
+    def quantities(self, p: Parameters) -> Vector:
+        equations, free = self.system.equations, self.free
+        point, value = defining_systems.follow(
+            equations, self.point, self.value, p, free, self.setting
+        )
+        x = _completed(equations, point.x, jnp.where(free, value, p))
+        return jnp.append(value, self.system.totals @ x)
+
+    def refined(self, system: System) -> Bifurcation:
+        if not is_traced((self, system)):
+            point, setting = jax.tree.map(np.asarray, (self.point, self.setting))
+            return located([Guess(system, self.parameter, float(self.value), point, setting)])[0]
+        x, point, value, code = _refine(
+            system.equations, self.point, self.value, system.p, self.free, self.setting,
+            *system.interval(self.parameter),
+        )  # fmt: skip
+        at = system.moved(self.parameter, value)
+        return replace(self, system=at, x=x, code=code, point=point)
+
+
+def _completed(equations: Equations, x: Float[Array, " dynamic"], p: Parameters) -> State:
+    return jnp.stack(equations.complete(whole_state(equations, x), p))
+
+
+@partial(jax.jit, static_argnums=0)
+def _refine(
+    equations: Equations, guess: Critical, value: Scalar, p: Parameters,
+    free: Bool[Array, " parameters"], setting: Setting, low: Scalar, high: Scalar,
+) -> tuple[State, Critical, Scalar, Count]:  # fmt: skip
+    z = defining_systems.joined(guess, value, jnp)
+    lane = lax.stop_gradient((z, guess.across, jnp.where(free, 0.0, p), 1.0 * free))
+    find = on_lanes(partial(defining_systems.find, equations, None))
+    z, across, converged = find(*lane, *setting)
+    point, value = defining_systems.parted(z, across)
+    point, value = defining_systems.follow(equations, point, value, p, free, setting)
+    x = _completed(equations, point.x, jnp.where(free, value, p))
+    feasible = (x >= 0).all() & (value >= low) & (value <= high)
+    code = jnp.where(converged, jnp.where(feasible, OK, INFEASIBLE), DIVERGED).astype(jnp.int8)
+    blank = jnp.where(code == OK, 1.0, jnp.nan)
+    return x * blank, point._replace(kappa=point.kappa * blank), value * blank, code
+
+
+class Guess(NamedTuple):
+    system: System
+    parameter: str
+    value: float
+    point: Critical
+    setting: Setting
+
+
+def located(guesses: list[Guess]) -> list[EquilibriumBifurcation]:
+    """The bifurcation near each guess, all solved in one batch."""
+    if not guesses:
+        return []
+    equations, lanes = guesses[0].system.equations, []
+    for system, name, value, point, setting in guesses:
+        along, z = system.axis(name), defining_systems.joined(point, value)
+        lanes.append((z, point.across, np.where(along, 0.0, system.p), along, *setting))
+    arrays = [np.stack(column, axis=-1) for column in zip(*lanes, strict=True)]
+    z, across, converged = defining_systems.find_thresholds(equations, None, *arrays)
+    p = arrays[2] + arrays[3] * np.nan_to_num(z[-1])
+    x = np.array(whole_state(equations, z[: len(across)]))
+    x = complete_states(equations, None, x, p) if equations.derived else x
+    members, found = equations.members[:, equations.dynamic], []
+    for k, (system, name, _, _, setting) in enumerate(guesses):
+        low, high = system.interval(name)
+        feasible = (x[:, k] >= 0).all() and low <= z[-1, k] <= high
+        code = (OK if feasible else INFEASIBLE) if converged[k] else DIVERGED
+        blank = np.nan if code else 1.0
+        point, value = defining_systems.parted(z[:, k] * blank, across[:, k])
+        at, mask = system.moved(name, float(value)), (members & setting.resident).any(1)
+        facts = at, name, *kind_of(system, setting), x[:, k] * blank, mask, np.int8(code)
+        found.append(EquilibriumBifurcation(*facts, point, setting))
+    return found

@@ -1,0 +1,158 @@
+"""One equilibrium: solved from a nearby state, and differentiated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Complex
+
+from stagestruct.arrays import (
+    Array,
+    ArrayModule,
+    Count,
+    Flag,
+    Matrix,
+    Parameters,
+    PopulationMask,
+    State,
+    Vector,
+)
+from stagestruct.ecology.limits import is_traced
+from stagestruct.ecology.system import System
+from stagestruct.equations.equations import Equations
+from stagestruct.equations.names import label
+from stagestruct.numerics.implicit import implicit
+from stagestruct.states import communities
+from stagestruct.states.equilibria.newton import EDGE, FOUND, STABLE, find_root
+from stagestruct.states.equilibria.roots import Guesses, Roots, attempt
+from stagestruct.states.equilibria.search import WIDE, judged
+from stagestruct.states.failure import SolveError, describe
+from stagestruct.states.rates import TRACE, jacobian_at, jacobians
+from stagestruct.states.result import is_single
+
+_STATUS = ("ok", "no equilibrium of this community was found near the guess")
+# Newton's steps are relative, so a variable that is 0 starts at this share of the largest.
+_START_OF_EMPTY = 0.01
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SteadyState:
+    """The solution behind an `Equilibrium`."""
+
+    system: System
+    x: State
+    mask: PopulationMask
+    flags: Count
+
+    @classmethod
+    def of(cls, system: System, roots: Roots, row: int) -> "SteadyState":
+        mask = communities.as_mask(system, roots.community[row])
+        return cls(system, roots.x[:, row].copy(), mask, roots.flags[row])
+
+    @property
+    def status(self) -> str:
+        return describe(1 - (self.flags & FOUND), _STATUS)
+
+    @property
+    def stable(self) -> Flag:
+        return self.flags & STABLE != 0
+
+    @property
+    def jacobian(self) -> Matrix:
+        equations = self.system.equations
+        if is_single(self):
+            return jacobians(equations, np.asarray(self.x)[:, None], self.system.p[:, None])[0]
+        p = jnp.stack(jnp.broadcast_arrays(*self.system.values), axis=-1)
+        each = jnp.vectorize(partial(jacobian_at, equations), signature="(n),(p)->(m,m)")
+        return each(self.x, p)
+
+    @property
+    def eigenvalues(self) -> Complex[Array, " dynamic"]:
+        return self.spectrum(lambda xp, a: xp.sort(xp.linalg.eigvals(a) + 0j)[..., ::-1])
+
+    def spectrum(self, of: Callable[[ArrayModule, Matrix], Vector]) -> Vector:
+        """`of` the Jacobian; NaN if that is undefined."""
+        matrix = self.jacobian
+        if not is_single(self):
+            return of(jnp, matrix)
+        return of(np, matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
+
+    def labels(self) -> tuple[str, ...]:
+        return self.system.names
+
+    def require_values(self) -> None:
+        if not self.flags & FOUND:
+            raise SolveError(f"this equilibrium has no values: {self.status}.")
+
+    def require_regular(self) -> None:
+        self.require_values()
+        if self.flags & EDGE:
+            raise SolveError(
+                f"the equilibrium of {label(self.system.community(self.mask))} lies on a "
+                "threshold, where its Jacobian is singular and it has no sensitivity. Move a "
+                "parameter slightly."
+            )
+
+    def quantities(self, p: Parameters) -> Vector:
+        return self.system.totals @ _follow(self.system.equations, self.x, p, self.mask)
+
+
+def _follow(equations: Equations, x: State, p: Parameters, mask: PopulationMask) -> State:
+    def residual(x: State, p: Parameters, resident: Array) -> State:
+        at = jnp.where(resident, x + jnp.where(x == 0, TRACE, 0.0), TRACE)
+        return jnp.where(resident, jnp.stack(equations.balance(at, p)), x)
+
+    resident = equations.resident(mask)
+    return jnp.where(resident, implicit(residual, x, p, resident), 0.0)
+
+
+@jax.custom_jvp
+def _undefined_where(x: State, singular: Flag) -> State:
+    """`x`, with NaN for derivatives where there are none."""
+    return x
+
+
+@_undefined_where.defjvp
+def _(primals: tuple[State, Flag], tangents: tuple[State, Array]) -> tuple[State, State]:
+    return _undefined_where(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 1.0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _find(
+    equations: Equations, x: State, p: Parameters, mask: PopulationMask
+) -> tuple[State, Count]:
+    bits = (mask * (1 << np.arange(len(mask)))).sum()
+    x, flags, _ = find_root(equations, WIDE, x[:, None], p[:, None], bits[None])
+    return x[:, 0], flags[0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _attach(
+    equations: Equations, x: State, p: Parameters, mask: PopulationMask, flags: Count
+) -> State:
+    failed = flags & FOUND == 0
+    x = _undefined_where(_follow(equations, x, p, mask), failed | (flags & EDGE != 0))
+    return jnp.where(failed, jnp.nan, 1.0) * x
+
+
+def solve_near(system: System, x: State, mask: PopulationMask) -> SteadyState:
+    """The equilibrium of a community near a guess; NaN if there is none."""
+    equations, p = system.equations, system.p
+    xp = jnp if is_traced((x, p)) else np
+    x = xp.asarray(x)
+    x = xp.where(x == 0, _START_OF_EMPTY * xp.where(x.max() > 0, x.max(), 1.0), x)
+    if xp is jnp:
+        x, flags = _find(equations, *lax.stop_gradient((x, jnp.asarray(p))), mask)
+        return SteadyState(system, _attach(equations, x, p, mask, flags), mask, flags)
+
+    mask = np.asarray(mask)
+    guess = Guesses(np.zeros(1, int), communities.as_bits(mask)[None], x[:, None])
+    root = judged(equations, p[:, None], attempt(equations, p[:, None], guess, WIDE))
+    if root.has(FOUND)[0]:
+        return SteadyState.of(system, root, 0)
+    return SteadyState(system, np.full(len(x), np.nan), mask, np.int8(0))
