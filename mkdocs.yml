@@ -26,6 +26,7 @@ nav:
       - models.md
       - studies/diamond.md
       - studies/pentagon.md
+      - studies/your-own.md
       - models/juvenile-adult.md
       - models/two-channels.md
       - models/energetics.md

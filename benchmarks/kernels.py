@@ -12,7 +12,7 @@ from timing import seconds
 import diamond
 import stagestruct as ss
 from stagestruct.ecology.model import system_of
-from stagestruct.engine.fusing import OPTIONS, fused
+from stagestruct.engine.fusing import fused, options
 from stagestruct.engine.kernel import Kernel
 from stagestruct.numerics import dopri8, linear, stability
 from stagestruct.states.cycles import shooting
@@ -81,13 +81,13 @@ def runs() -> None:
 
     library = jax.jit(jax.vmap(one))
     _compare("Runs of 2,000 days", ours, "vmap of diffrax's Tsit5", lambda: library(u.T))
-    options = np.zeros(u.shape), zero > 0
-    unfused = jax.jit(_integrate, static_argnums=0, compiler_options=OPTIONS)
+    planes = np.zeros(u.shape), zero > 0
+    unfused = jax.jit(_integrate, static_argnums=0, compiler_options=options())
     _compare(
         "The same",
         ours,
         "the same kernel, not fused",
-        lambda: unfused(equations, 10**6, *lanes, *options),
+        lambda: unfused(equations, 10**6, *lanes, *planes),
     )
 
 
@@ -102,7 +102,7 @@ def kinked_cycle() -> None:
         def shot(orbit: shooting.Orbit) -> shooting.Shot:
             return shooting.shoot(system.equations, orbit, p, np.zeros((0, len(p))), shooting.TIGHT)
 
-        function = jax.jit(lambda o: fused(shot, o), compiler_options=OPTIONS)
+        function = jax.jit(lambda o: fused(shot, o), compiler_options=options())
         function(orbit)
         return lambda: function(orbit)
 

@@ -5,6 +5,7 @@ small arrays here, that costs more than the arithmetic (`benchmarks/kernels.py`)
 """
 
 from collections.abc import Callable, Hashable
+from functools import cache
 from typing import Any
 
 import jax
@@ -14,11 +15,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from stagestruct.arrays import Scalar
 
-OPTIONS: Any = {
+# Large sums would go to a library, which cannot be called from within one function.
+_NO_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
+_OPTIONS: dict[str, Any] = {
     # XLA's default leaves half of an AVX-512 register unused.
     "xla_cpu_prefer_vector_width": 512,
-    # Large sums would go to a library, which cannot be called from within one function.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    _NO_LIBRARY: "",
 }
 
 # What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
@@ -34,15 +36,33 @@ _PLAIN = frozenset(
 )
 
 
+@cache
+def _has_option(name: str) -> bool:
+    lowered = jax.jit(lambda: ()).lower()
+    try:
+        lowered.compile({name: _OPTIONS[name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def options() -> dict[str, Any]:
+    """Those that this version of XLA knows. One that it lacks costs only speed."""
+    return {name: value for name, value in _OPTIONS.items() if _has_option(name)}
+
+
+def jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[[], Any]:
+    """Makes `jax.jit` with the `options` on first use, so that importing starts no compiler."""
+    return cache(lambda: jax.jit(function, static_argnums=static, compiler_options=options()))
+
+
 def _sets_one_row(step: Any) -> bool:
     """XLA turns such a scatter, as diffrax makes for each stage, into a plain update."""
     return step.primitive.name == "scatter" and step.invars[1].aval.size == 1
 
 
 def _is_plain(item: Any) -> bool:
-    if isinstance(item, ClosedJaxpr):
-        return _is_plain(item.jaxpr)
-    if isinstance(item, Jaxpr):
+    if isinstance(item, ClosedJaxpr | Jaxpr):
         return all(
             (step.primitive.name in _PLAIN or _sets_one_row(step))
             and _is_plain(tuple(step.params.values()))
@@ -52,10 +72,10 @@ def _is_plain(item: Any) -> bool:
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, as one function if it can be. For a CPU, under `OPTIONS`."""
+    """`function(*arguments)`, as one function if it can be. For a CPU, under `options`."""
     compiled = jax.jit(function)
     leaves, tree = jax.tree.flatten(compiled(*arguments))
-    if _is_plain(compiled.trace(*arguments).jaxpr):
+    if _has_option(_NO_LIBRARY) and _is_plain(compiled.trace(*arguments).jaxpr):
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(tree, leaves)
 
@@ -69,7 +89,8 @@ def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return fused(run, *arguments)
 
-    return jax.jit(program, static_argnums=0, compiler_options=OPTIONS)
+    compiled = jit(program, static=(0,))
+    return lambda *arguments: compiled()(*arguments)
 
 
 def reading(arguments: Any, value: Scalar) -> Scalar:

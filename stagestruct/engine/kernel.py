@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stagestruct.engine.fusing import OPTIONS, fused, reading
+from stagestruct.engine.fusing import fused, jit, reading
 
 # A CPU batch fits the cache; several go into a call, to spread its overhead.
 _CPU_WIDTH, _CPU_BATCHES = 64, 64
@@ -58,7 +58,7 @@ class Kernel:
         # One trace serves both to find the results' shapes and to compile.
         self._function = jax.jit(function, static_argnums=0, inline=True)
         self._cpu_shape = width, width * batches
-        self._compiled = jax.jit(self._program, static_argnums=(0, 1), compiler_options=OPTIONS)
+        self._compiled = jit(self._program, static=(0, 1))
         self._ready: set[Hashable] = set()
         self._compiling = threading.Lock()
 
@@ -96,15 +96,15 @@ class Kernel:
         """The program that a platform would run, which need not be present."""
         width, most = self.shape(platform)
         shapes = [jax.ShapeDtypeStruct((*a.shape[:-1], most), a.dtype) for a in arrays]
-        traced = self._compiled.trace(static, width, 1, shared, shapes)
+        traced = self._compiled().trace(static, width, 1, shared, shapes)
         return traced.lower(lowering_platforms=(platform,)).as_text()
 
     def _run(self, static: Hashable, *arguments: Any) -> Any:
         if static in self._ready:
-            return self._compiled(static, *arguments)
+            return self._compiled()(static, *arguments)
         # Without the lock, every thread would compile a copy of its own.
         with self._compiling:
-            result = self._compiled(static, *arguments)
+            result = self._compiled()(static, *arguments)
             self._ready.add(static)
             return result
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from stagestruct.arrays import Array, Scalar
+
 NUMBER = jax.ShapeDtypeStruct((), np.float64)
 
 
@@ -113,9 +115,11 @@ def _variables(operands: Any) -> list[Any]:
 class Program:
     """A traced function, equal to any other that computes the same from its constants."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr = jaxpr
-        self._text = describe(jaxpr)
+    def __init__(self, traced: ClosedJaxpr) -> None:
+        jaxpr = traced.jaxpr
+        # The constants become arguments, since newer versions of JAX keep their values within.
+        self._jaxpr = jaxpr.replace(constvars=(), invars=[*jaxpr.constvars, *jaxpr.invars])
+        self._text = describe(self._jaxpr)
 
     def __hash__(self) -> int:
         return hash(self._text)
@@ -123,5 +127,5 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._text == other._text
 
-    def __call__(self, constants: Any, *arguments: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *arguments)
+    def __call__(self, constants: list[Array], *arguments: Scalar) -> list[Scalar]:
+        return jax.core.eval_jaxpr(self._jaxpr, (), *constants, *arguments)

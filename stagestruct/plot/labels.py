@@ -45,7 +45,7 @@ def with_unit(name: str, units: Mapping[str, str]) -> str:
 
 def add_legend(ax: Axes, entries: Iterable[tuple[Any, str]], extend: bool = False) -> Legend | None:
     """A legend of (handle, text) pairs beside the axes. `extend` keeps the earlier entries."""
-    entries = [*(getattr(ax.get_legend(), "stagestruct_entries", ()) if extend else ()), *entries]
+    entries = [*(getattr(ax.get_legend(), "_entries", ()) if extend else ()), *entries]
     if not entries:
         return None
     handles: list[Artist] = [handle for handle, _ in entries]
@@ -66,7 +66,7 @@ def add_legend(ax: Axes, entries: Iterable[tuple[Any, str]], extend: bool = Fals
     # Set afterwards, since some versions of matplotlib drop a label that begins with "_".
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
         shown.set_text(plain(text))
-    legend.stagestruct_entries = entries  # type: ignore[attr-defined]
+    legend._entries = entries  # type: ignore[attr-defined]  # noqa: SLF001
     figure: Any = ax.figure
     if figure in LEAST_WIDTHS:
         width = legend.get_window_extent().width / figure.dpi

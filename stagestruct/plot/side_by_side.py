@@ -1,6 +1,7 @@
 """Diagrams side by side."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -12,27 +13,29 @@ from stagestruct.plot.labels import plain
 from stagestruct.plot.style import require_result
 
 
-def panels(diagrams: Mapping[str, Diagram], variables: Sequence[str]) -> Figure:
+def panels(diagrams: Mapping[str, Diagram], variables: Sequence[str] | None = None) -> Figure:
     """A column for each titled diagram and a row for each variable, with one legend.
 
     They show the stable states, and the unstable equilibria of the full community.
 
     Args:
         diagrams: A result of `diagram` for each title.
-        variables: Variables or populations.
+        variables: Variables or populations; by default the first model's populations.
 
     Returns:
         A new figure, whose `axes` go row by row.
     """
     import matplotlib.pyplot as plt  # Chooses a backend, which the other plots may not need.
 
-    variables = [variables] if isinstance(variables, str) else list(variables)
-    if not isinstance(diagrams, Mapping) or not diagrams or not variables:
-        raise TypeError("panels takes a dict of titles and diagrams, and a list of variables.")
+    if not isinstance(diagrams, Mapping) or not diagrams:
+        raise TypeError("panels takes the result of diagram for each title, in a dict.")
     for diagram in diagrams.values():
         require_result(diagram, "diagram", "branches", "thresholds")
-        for name in variables:
-            system_of(diagram.model).weights(name)
+    first = next(iter(diagrams.values())).model
+    variables = variables or list(first.populations or first.variables)
+    variables = [variables] if isinstance(variables, str) else variables
+    for diagram, name in product(diagrams.values(), variables):
+        system_of(diagram.model).weights(name)
     size = max(3.3 * len(diagrams), 7), 1.7 * len(variables) + 1
     figure = plt.figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(variables), len(diagrams), sharex="col", squeeze=False)

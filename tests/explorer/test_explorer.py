@@ -100,7 +100,9 @@ def lab(tmp_path):
 @pytest.fixture
 def browser(tmp_path):
     paths = shutil.which("chromium"), shutil.which("chromedriver")
-    assert all(paths), "this test needs chromium and chromedriver (Debian: chromium-driver)"
+    if not all(paths):
+        why = "this test needs chromium and chromedriver (Debian: chromium-driver)"
+        (pytest.fail if os.environ.get("STAGESTRUCT_REQUIRE_BROWSER") else pytest.skip)(why)
     options = webdriver.ChromeOptions()
     options.binary_location = paths[0]
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
@@ -113,7 +115,7 @@ def browser(tmp_path):
         yield driver
 
 
-def test_a_browser_shows_the_attractors_after_a_slider_and_a_click(lab, browser, tmp_path):
+def test_a_browser_shows_the_attractors_after_a_slider_and_a_click(browser, lab, tmp_path):
     def wait(condition):
         def met(_):
             assert "Traceback" not in (page := browser.find_element("tag name", "body").text), page

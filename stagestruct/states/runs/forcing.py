@@ -108,7 +108,7 @@ def _forcing(
     traced = trace(lambda t: jnp.asarray(function(t), dtype=float), NUMBER)
     if [a.shape for a in traced.out_avals] != [()]:
         raise TypeError(f"the forcing of {name} must return a single number for a time.")
-    program = Program(traced.jaxpr)
+    program = Program(traced)
     if stops is None:
         stops, values = _features(program, *lax.stop_gradient((traced.consts, times[0], times[-1])))
     if not is_traced((values, system)):
@@ -178,4 +178,4 @@ def _pulse(system: System, pulse: Pulse) -> tuple[tuple[tuple[int, ...], Program
         return [jnp.asarray(value, dtype=float).reshape(()) for value in new.values()]
 
     traced = trace(change, [NUMBER] * len(system.variables), [NUMBER] * len(equations.parameters))
-    return (tuple(altered), Program(traced.jaxpr)), list(traced.consts)
+    return (tuple(altered), Program(traced)), list(traced.consts)
