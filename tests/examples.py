@@ -108,3 +108,20 @@ def bautin(**params):
         return {"x": growth * u - p.w * v, "y": growth * v + p.w * u}
 
     return ss.ode(rates, ["x", "y"], {"mu": 0.0, "a": -1.0, "b": -1.0, "w": 2.0} | params)
+
+
+def lake():
+    """Perch with two stages, roach and pike, on two resources."""
+    juvenile = ss.Diet({"zoo": 0.4}, handling=1.0, efficiency=0.5)
+    adult = ss.Diet({"benthos": 0.3, "juv": 0.1}, handling=1.5, efficiency=0.5)
+    pike = ss.Diet({"juv": 0.1, "roach": 0.3}, handling=4.0, efficiency=0.4)
+    stages = ss.Stage("juv", juvenile, size_ratio=0.01), ss.Stage("adult", adult)
+    return ss.web(
+        ss.Chemostat("zoo", supply="Z_max", dilution=0.1),
+        ss.Chemostat("benthos", supply="B_max", dilution=0.1),
+        ss.Structured("perch", *stages, maintenance=0.05, mortality=0.005),
+        ss.Species("roach", ss.Diet({"zoo": 0.6}, handling=1.0, efficiency=0.5), mortality=0.06),
+        ss.Species("pike", pike, mortality=0.02),
+        ss.Harvest("pike", "F"),
+        params={"Z_max": 3.0, "B_max": 1.0, "F": 0.01},
+    )

@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 
 from jaxtyping import Bool
 
-from stagestruct.arrays import Array, Count, Flag, Parameters, PopulationMask, Scalar, State, Vector
+from stagestruct.arrays import (
+    Array,
+    Count,
+    Flag,
+    Matrix,
+    PopulationMask,
+    Scalar,
+    State,
+    Vector,
+)
 from stagestruct.ecology.system import STATIC, System
 from stagestruct.equations.names import label
 from stagestruct.states.failure import SolveError, describe
@@ -97,8 +106,8 @@ class Bifurcation(ABC):
             raise SolveError(f"this threshold has no values: {self.status}.")
 
     @abstractmethod
-    def quantities(self, p: Parameters) -> Vector:
-        """The value, and then each biomass, as differentiable functions of the parameters."""
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        """Of the value and then of each biomass, in all parameters; and those themselves."""
 
     @abstractmethod
     def refined(self, system: System) -> "Bifurcation":

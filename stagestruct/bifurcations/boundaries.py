@@ -15,6 +15,8 @@ from stagestruct.bifurcations.ranges import read_plane
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Results, Tabular, numbered
+from stagestruct.engine.paths import Path, on_path
+from stagestruct.engine.progress import shows_progress, stage
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,12 +58,14 @@ class Boundaries(Tabular):
         return "\n".join(["Boundaries", *(f"Unresolved: {gap}" for gap in self.unresolved)])
 
 
+@shows_progress
 def boundaries(
     model: Model,
     ranges: Mapping[str, tuple[float, float]],
     cycles: bool = False,
     *,
     slices: int = 12,
+    progress: bool | None = None,
 ) -> Boundaries:
     """All curves of thresholds in a plane, and their points of codimension two, with no guess.
 
@@ -71,6 +75,7 @@ def boundaries(
         cycles: Add the thresholds of cycles that a stable state meets.
         slices: Thresholds are sought along so many lines in each direction, and followed from
             there. A curve is found if it crosses one of them.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     system = system_of(model, "boundaries")
     spans = read_plane(system, ranges)
@@ -78,7 +83,9 @@ def boundaries(
     curves, points = found.results()
     gaps = found.gaps
     if cycles:
-        more, troubles = cycle_boundaries(system, spans, found.diagrams, curves)
+        stage("boundaries of cycles")
+        with on_path(Path.FULL):
+            more, troubles = cycle_boundaries(system, spans, found.diagrams, curves)
         curves, gaps = curves + more, gaps + troubles
     warn_of("boundaries", gaps)
     return Boundaries(model, spans, curves, Results("Points of codimension two", points), gaps)

@@ -15,6 +15,8 @@ from stagestruct.bifurcations.threshold import Threshold, as_threshold
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Results, Tabular, numbered, title_of
+from stagestruct.engine.paths import Path, on_path
+from stagestruct.engine.progress import shows_progress, stage
 from stagestruct.states import communities
 
 
@@ -63,8 +65,14 @@ def _equilibria_along(
     return EquilibriumDiagram(system, name, low, high, require_whole("slices", slices, 3))
 
 
+@shows_progress
 def thresholds(
-    model: Model, name: str, span: tuple[float, float], *, slices: int = 14
+    model: Model,
+    name: str,
+    span: tuple[float, float],
+    *,
+    slices: int = 14,
+    progress: bool | None = None,
 ) -> Results[Threshold]:
     """Every invasion, fold and Hopf point of every equilibrium along a parameter, with no guess.
 
@@ -77,14 +85,22 @@ def thresholds(
         span: Its range, `(low, high)`.
         slices: At so many values, and at both ends, all equilibria are sought afresh. A closed
             branch that touches no other is found only if it reaches one of them.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     steady = _equilibria_along("thresholds", model, name, span, slices)
     warn_of("thresholds", steady.gaps)
     return Thresholds(f"Thresholds along {name}", map(as_threshold, steady.thresholds), steady.gaps)
 
 
+@shows_progress
 def diagram(
-    model: Model, name: str, span: tuple[float, float], cycles: bool = False, *, slices: int = 14
+    model: Model,
+    name: str,
+    span: tuple[float, float],
+    cycles: bool = False,
+    *,
+    slices: int = 14,
+    progress: bool | None = None,
 ) -> Diagram:
     """The branches along a parameter, with their stability and thresholds, with no guess.
 
@@ -94,6 +110,7 @@ def diagram(
         span: Its range, `(low, high)`.
         cycles: Also follow cycles, from Hopf points and from those that runs find.
         slices: As for `thresholds`; with `cycles`, runs are made at the same values.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     steady = _equilibria_along("diagram", model, name, span, slices)
     followed = sorted(steady.branches, key=lambda branch: communities.order(branch.community))
@@ -101,7 +118,9 @@ def diagram(
     found: list[Bifurcation] = [*steady.thresholds]
     gaps = steady.gaps
     if cycles:
-        more = CycleDiagram(steady)
+        stage("cycles")
+        with on_path(Path.FULL):
+            more = CycleDiagram(steady)
         branches += [cycle_branch(model, name, branch) for branch in more.branches]
         found, gaps = sorted(found + more.thresholds, key=lambda t: t.value), gaps + more.gaps
     warn_of(f"the search along {name}", gaps)

@@ -36,9 +36,7 @@ def regime_map(
     result = ss.regime_map(request.model, request.grid, progress=not quiet)
     curves = None
     if boundaries or cycles:
-        if not quiet:
-            click.echo("Following the boundaries...", err=True)
-        curves = ss.boundaries(request.model, request.ranges, cycles=cycles)
+        curves = ss.boundaries(request.model, request.ranges, cycles=cycles, progress=not quiet)
 
     def draw(ax: Any) -> None:
         ss.plot.regime_map(result, ax)

@@ -1,5 +1,6 @@
 """The commands for one parameter set."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def _one_model(request: Request) -> ss.Model:
 @command("show")
 @table_options
 def show(request: Request, csv: bool, output: Path | None) -> None:
-    """List a model's variables, parameters and units.
+    """Print a model's equations, and list its variables, parameters and units.
 
     \b
     Examples:
@@ -39,6 +40,8 @@ def show(request: Request, csv: bool, output: Path | None) -> None:
     ]
     rows = [*model.to_frame().itertuples(name=None), *options]
     deliver(pd.DataFrame(rows, columns=["name", "role", "value", "unit"]), csv, output)
+    if not (csv or output):
+        click.echo(f"\n{model.equations}")
 
 
 def _as_typed(value: Any) -> str:
@@ -126,7 +129,8 @@ def sensitivity(
 
 
 def _states(model: ss.Model, community: str | None, unstable: bool, cycles: bool) -> list[Any]:
-    members = {name.strip() for name in (community or "none").split("+")} - {"none"}
+    parts = re.findall(r"\s*('[^']*'|[^+]+)", community or "")
+    members = {name.strip().strip("'") for name in parts if name.strip() not in ("none", "")}
     for name in members - set(model.populations):
         raise ValueError(unknown("population", name, model.populations))
     found: list[Any] = list(ss.equilibria(model))

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, Scalar
+from stagestruct.arrays import Array, Scalar, Scalars
+from stagestruct.equations import structure
+from stagestruct.equations.equations import as_scalar
+from stagestruct.equations.names import Namespace
+from stagestruct.equations.traced import Source, Traced
 
 
 def is_traced(tree: object) -> bool:
@@ -66,6 +71,13 @@ class Limit:
     # Left out of comparisons, so that a model built twice from lambdas is the same pytree.
     function: Callable[[Any], Scalar] | None = field(default=None, compare=False)
 
+    def traced(self, parameters: tuple[str, ...]) -> "Limit":
+        """With its function as a graph, which pickles, and no longer reads global variables."""
+        if self.function is None:
+            return self
+        source = Source(partial(_call, self.function, self.subject, parameters), (len(parameters),))
+        return replace(self, function=partial(_evaluate, Traced.of(source), parameters))
+
     def value(self, p: Any) -> Scalar:
         return p[self.subject] if self.function is None else self.function(p)
 
@@ -79,6 +91,18 @@ class Limit:
         wrong = value[~self.interval.holds(value)]
         if wrong.size:
             raise ValueError(f"{self.subject} must {self.interval}; got {wrong[0]:g}.")
+
+
+def _call(
+    function: Callable[[Any], Scalar], what: str, parameters: tuple[str, ...], p: Scalars
+) -> tuple[list[Scalar], dict[str, Scalar]]:
+    return [as_scalar(what, function(Namespace("parameter", parameters, p)))], {}
+
+
+def _evaluate(traced: Traced, parameters: tuple[str, ...], p: Any) -> Scalar:
+    # Only what it reads is passed, so that it is checked even while other parameters are traced.
+    read = structure.inputs_of(traced.outputs[0])
+    return traced.function([p[name] if k in read else 0.0 for k, name in enumerate(parameters)])[0]
 
 
 def read_ends(name: str, given: Any) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from stagestruct.ecology.system import Facts, System
 from stagestruct.ecology.tabular import Tabular
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import closest, index_of
+from stagestruct.equations.text import WrittenEquations
 
 
 class Model(Tabular, eqx.Module):
@@ -45,18 +47,25 @@ class Model(Tabular, eqx.Module):
         """The unit of each parameter and variable that has one, and of `"time"`."""
         return self._system.units
 
+    @property
+    def equations(self) -> WrittenEquations:
+        """The equations: as text when printed, typeset in a notebook, and from `.latex()`."""
+        return WrittenEquations(self._system.equations)
+
     def replace(self, /, **params: Scalar) -> "Model":
         """A model with other values for some parameters. They may be JAX tracers."""
         return Model(self._system.replace(params))
 
     def rates(self, state: Mapping[str, Scalar]) -> Mapping[str, Scalar]:
         """The rate of change of each variable in a state. A variable left out is 0."""
-        for name in state:
-            index_of("variable", name, self.variables)
-        x = [jnp.asarray(state.get(v, 0.0), dtype=float) for v in self.variables]
+        state = {
+            self.variables[index_of("variable", n, self.variables)]: v for n, v in state.items()
+        }
+        x = [state.get(v, 0.0) for v in self.variables]
+        x = [(jnp if is_traced(value) else np).asarray(value, dtype=float) for value in x]
         equations = self._system.equations
         rates = equations.rates(x, self._system.p)
-        return {self.variables[i]: rates[i] for i in equations.dynamic}
+        return {self.variables[i]: jax.device_put(rates[i]) for i in equations.dynamic}
 
     def to_frame(self) -> pd.DataFrame:
         """A table of the variables and parameters, with their units."""
@@ -95,12 +104,12 @@ def assemble(
     """A checked model, with the user's bounds and units added to the facts."""
     limits = []
     for name, (low, high) in (bounds or {}).items():
-        index_of("parameter", name, equations.parameters)
-        limits.append(Limit(name, Interval(float(low), float(high))))
+        own = equations.parameters[index_of("parameter", name, equations.parameters)]
+        limits.append(Limit(own, Interval(float(low), float(high))))
     known = ("time", "biomass", *equations.variables, *equations.populations, *params)
-    for name in units or {}:
-        index_of("variable or parameter", name, known)
-    named = dict(units or {})
+    named = {
+        known[index_of("variable or parameter", n, known)]: u for n, u in (units or {}).items()
+    }
     if "biomass" in named:
         named = (
             dict.fromkeys([*equations.variables, *equations.populations], named["biomass"]) | named

@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from stagestruct.ecology.limits import as_number, is_traced
 from stagestruct.ecology.model import Model, assemble
 from stagestruct.ecology.system import Facts
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations, Formula, Rates
 from stagestruct.equations.names import index_of, require_distinct
 
@@ -61,7 +61,7 @@ def ode(
     for name in declared:
         index_of("variable", name, dynamic)
 
-    plain = Equations(rates, names, tuple(params), derived, {})
+    plain = Equations.traced(rates, names, tuple(params), derived, {})
     candidates = groups | {v: (v,) for v in dynamic if v not in declared}
     closed = _stay_at_zero(plain, list(candidates.values()), params, bounds or {})
     found = {n: s for (n, s), stays in zip(candidates.items(), closed, strict=True) if stays}
@@ -72,8 +72,7 @@ def ode(
                 "zero once all of them are zero."
             )
     ordered = dict(sorted(found.items(), key=lambda item: min(map(names.index, item[1]))))
-    equations = Equations(rates, names, tuple(params), derived, ordered)
-    return assemble(equations, params, bounds, units, Facts())
+    return assemble(plain.with_populations(ordered), params, bounds, units, Facts())
 
 
 def _takes_two(function: Rates) -> bool:
@@ -90,7 +89,7 @@ def _stay_at_zero(
     params: Mapping[str, Any],
     bounds: Mapping[str, tuple[float, float]],
 ) -> list[bool]:
-    """Whether each group's rates vanish with it, over widely spread states and parameters."""
+    """Whether each group's rates vanish with it: by their form, or else wherever they are tried."""
     random = np.random.default_rng(0)
     size = len(equations.variables)
     x = 10 ** (random.uniform(-9, 9, (_PROBES, 1)) + random.uniform(-2, 2, (_PROBES, size)))
@@ -102,10 +101,9 @@ def _stay_at_zero(
     for k, name in enumerate(params):
         p[:, k] = np.clip(p[:, k], *bounds.get(name, (-np.inf, np.inf)))
 
-    inside = np.array([[v in group for v in equations.variables] for group in groups])
-    states = np.where(inside.reshape(-1, 1, size), 0.0, x)
-    probe = jax.jit(jax.vmap(jax.vmap(equations.rates), (0, None)))
-    with jax.core.eval_context():
-        rates = np.stack(probe(states, p), axis=-1)
-    own = [rates[k][:, inside[k]] for k in range(len(groups))]
-    return [bool((r[np.isfinite(r)] == 0).all()) for r in own]
+    def vanishes_at_the_probes(group: tuple[str, ...]) -> bool:
+        inside = np.isin(equations.variables, group)
+        rates = evaluate(Equations.rates, equations, np.where(inside, 0.0, x).T, p.T)[inside]
+        return bool((rates[np.isfinite(rates)] == 0).all())
+
+    return [equations.factors_out(group) or vanishes_at_the_probes(group) for group in groups]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from stagestruct.arrays import Array, Parameters, PopulationMask, Scalar, Scalars, State
 from stagestruct.ecology.limits import Interval, Limit, as_number, is_traced
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.names import Namespace, Values, index_of, unknown
+from stagestruct.equations.names import Namespace, Values, index_of, spelled, unknown
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class System:
 
     def weights(self, name: str) -> State:
         """The variables that add up to a variable or a population, as zeros and ones."""
+        name = spelled(name, self.names)
         if name not in self.names:
             raise ValueError(unknown("variable or population", name, self.names))
         stages = self.populations.get(name, (name,))
@@ -109,6 +110,7 @@ class System:
         return system
 
     def interval(self, name: str) -> tuple[float, float]:
+        name = spelled(name, self.equations.parameters)
         own = [k.interval for k in self.facts.limits if k.subject == name and not k.function]
         own.append(Interval(-np.inf))
         return max(i.low for i in own), min(i.high for i in own)

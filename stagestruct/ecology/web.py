@@ -9,7 +9,7 @@ from stagestruct.ecology.model import Model, assemble
 from stagestruct.ecology.parts.ledger import Ledger, Part
 from stagestruct.ecology.parts.resources import NutrientPool
 from stagestruct.ecology.system import Facts
-from stagestruct.equations.equations import Equations
+from stagestruct.equations.equations import Equations, RatesWithFlows
 from stagestruct.equations.names import require_distinct, unknown
 
 
@@ -54,12 +54,13 @@ def web(
         for part in parts:
             part._develop(ledger)
         limits.update(ledger.limits)
-        return {name: ledger.rate(name) for name in dynamic}
+        return RatesWithFlows({name: ledger.rate(name) for name in dynamic}, ledger.flows)
 
-    equations = Equations(rates, variables, tuple(params), derived, populations)
+    equations = Equations.traced(rates, variables, tuple(params), derived, populations)
     # A parameter's own limit gives the clearer message, so it is checked first.
     ordered = sorted(limits.values(), key=lambda limit: limit.function is not None)
-    facts = Facts(tuple(ordered), links=links, needs=_needs(parts, populations, links))
+    own = tuple(limit.traced(equations.parameters) for limit in ordered)
+    facts = Facts(own, links=links, needs=_needs(parts, populations, links))
     return assemble(equations, params, bounds, units, facts)
 
 

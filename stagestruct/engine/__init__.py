@@ -1,1 +1,1 @@
-"""How a batched function is run: compiled, cached, on which device. It alone knows XLA."""
+"""How a batched function is run: interpreted or compiled, and with progress. Alone knows XLA."""

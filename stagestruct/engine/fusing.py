@@ -4,7 +4,7 @@ XLA otherwise schedules each array operation by itself, and hands some to other 
 small arrays here, that costs more than the arithmetic (`benchmarks/kernels.py`).
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -22,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     _NO_LIBRARY: "",
 }
+_CHEAPLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 # What XLA can emit within one function. Anything else, such as a call to LAPACK, turns this off.
 _PLAIN = frozenset(
@@ -38,9 +39,8 @@ _PLAIN = frozenset(
 
 @cache
 def _has_option(name: str) -> bool:
-    lowered = jax.jit(lambda: ()).lower()
     try:
-        lowered.compile({name: _OPTIONS[name]})
+        jax.jit(lambda: ()).lower().compile({name: (_OPTIONS | _CHEAPLY)[name]})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -51,9 +51,8 @@ def options() -> dict[str, Any]:
     return {name: value for name, value in _OPTIONS.items() if _has_option(name)}
 
 
-def jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[[], Any]:
-    """Makes `jax.jit` with the `options` on first use, so that importing starts no compiler."""
-    return cache(lambda: jax.jit(function, static_argnums=static, compiler_options=options()))
+def cheaply() -> dict[str, Any]:
+    return {name: value for name, value in _CHEAPLY.items() if _has_option(name)}
 
 
 def _sets_one_row(step: Any) -> bool:
@@ -78,19 +77,6 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     if _has_option(_NO_LIBRARY) and _is_plain(compiled.trace(*arguments).jaxpr):
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(tree, leaves)
-
-
-def fused_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(static, *arguments)`, compiled as one function. Its last argument is positive."""
-
-    def program(static: Hashable, *arguments: Any) -> Any:
-        def run(*given: Any) -> Any:
-            return function(static, *given[:-1], reading(given, given[-1]))
-
-        return fused(run, *arguments)
-
-    compiled = jit(program, static=(0,))
-    return lambda *arguments: compiled()(*arguments)
 
 
 def reading(arguments: Any, value: Scalar) -> Scalar:

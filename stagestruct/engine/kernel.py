@@ -1,32 +1,33 @@
-"""Running a kernel over any number of lanes, with one compilation."""
+"""Running a kernel over any number of lanes, on whichever path suits."""
 
 import math
-import threading
+import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stagestruct.engine.fusing import fused, jit, reading
+from stagestruct.engine import paths, progress
+from stagestruct.engine.fusing import fused, reading
+from stagestruct.engine.paths import Choice, Path
+from stagestruct.engine.together import has_company, shared_call
 
 # A CPU batch fits the cache; several go into a call, to spread its overhead.
 _CPU_WIDTH, _CPU_BATCHES = 64, 64
 # Enough lanes to fill a GPU. Not tuned on one.
 _ACCELERATOR_WIDTH = 32768
-
-
-def _platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+# NumPy takes so many lanes at a time: enough to hide its overhead, few enough for the cache.
+_INTERPRETED_WIDTH = 4096
 
 
 def is_accelerated() -> bool:
-    return _platform() != "cpu"
+    return paths.platform() != "cpu"
 
 
 @dataclass(frozen=True)
@@ -46,25 +47,31 @@ class Gathered:
 
 
 class Kernel:
-    """`function(static, shared, *arrays)`, compiled for batches of a fixed width.
+    """`function(static, shared, *arrays)`, which takes NumPy's arrays as well as JAX's.
 
     The arrays and all results hold lanes on their last axis; `shared` is the same for all lanes.
-    A call takes and returns NumPy arrays with any number of lanes.
+    A call takes and returns NumPy arrays with any number of
+    lanes. Compiled code takes them in batches of a fixed width.
     """
 
     def __init__(
-        self, function: Callable[..., Any], width: int = _CPU_WIDTH, batches: int = _CPU_BATCHES
+        self,
+        function: Callable[..., Any],
+        width: int = _CPU_WIDTH,
+        batches: int = _CPU_BATCHES,
+        first: Path = Path.INTERPRETED,
     ) -> None:
+        """A kernel whose `first` path is a compiled one need not take NumPy's arrays."""
+        self._function, self._first = function, first
         # One trace serves both to find the results' shapes and to compile.
-        self._function = jax.jit(function, static_argnums=0, inline=True)
+        self._traced = jax.jit(function, static_argnums=0, inline=True)
         self._cpu_shape = width, width * batches
-        self._compiled = jit(self._program, static=(0, 1))
-        self._ready: set[Hashable] = set()
-        self._compiling = threading.Lock()
+        self._choice = lru_cache(maxsize=paths.KEPT)(self._new_choice)
+        self._no_results: dict[Choice, Any] = WeakKeyDictionary()  # type: ignore[assignment]
 
     def shape(self, platform: str | None = None) -> tuple[int, int]:
         """Lanes in a batch, and in a call."""
-        if (platform or _platform()) == "cpu":
+        if (platform or paths.platform()) == "cpu":
             return self._cpu_shape
         return _ACCELERATOR_WIDTH, _ACCELERATOR_WIDTH
 
@@ -72,50 +79,90 @@ class Kernel:
         self, static: Hashable, shared: Any, *arrays: np.ndarray | Gathered, order: Any = "C"
     ) -> Any:
         """With `order="F"`, each lane's results lie together in memory."""
-        width, most = self.shape()
-        lanes = arrays[0].shape[-1]
+        choice, lanes = self._choose(static, shared, arrays), arrays[0].shape[-1]
         if not lanes:
-            one = [jax.ShapeDtypeStruct((*a.shape[:-1], width), a.dtype) for a in arrays]
-            shapes = self._function.eval_shape(static, shared, *one)
-            return jax.tree.map(lambda s: np.empty((*s.shape[:-1], 0), s.dtype), shapes)
-        results: Any = None
-        buffers = [_aligned((*a.shape[:-1], most), a.dtype) for a in arrays]
-        for start in range(0, lanes, most):
-            count = min(most, lanes - start)
-            batches = -(-count // width)
-            for array, buffer in zip(arrays, buffers, strict=True):
-                _load(buffer, array, slice(start, start + count), batches * width)
-            leaves, tree = jax.tree.flatten(self._run(static, width, batches, shared, buffers))
+            return self._nothing(choice, static, shared, arrays)
+        if has_company() and lanes < _INTERPRETED_WIDTH:
+            key = choice, np.asarray(shared).tobytes()
+            whole = [_piece(a, slice(None)) for a in arrays]
+            return shared_call(key, partial(self, static, shared), whole)
+        (width, most), start = self.shape(), 0
+        results: list[np.ndarray] = []
+        buffers: list[np.ndarray] = []
+        while start < lanes:
+            progress.require_going()
+            path = choice.path()
+            code = None if path == Path.INTERPRETED else choice.code(path)
+            began = time.perf_counter()
+            cut = slice(start, min(start + (most if code else _INTERPRETED_WIDTH), lanes))
+            count, start = cut.stop - cut.start, cut.stop
+            if code:
+                buffers = buffers or [_aligned((*a.shape[:-1], most), a.dtype) for a in arrays]
+                batches = -(-count // width)
+                for array, buffer in zip(arrays, buffers, strict=True):
+                    _load(buffer, array, cut, batches * width)
+                part = self._run(code, batches, shared, buffers)
+            else:
+                with np.errstate(all="ignore"):
+                    part = self._function(static, shared, *(_piece(a, cut) for a in arrays))
+            leaves, tree = jax.tree.flatten(part)
             results = results or [np.empty((*a.shape[:-1], lanes), a.dtype, order) for a in leaves]
             # This waits for the kernel, so the buffers are free again after it.
             for result, leaf in zip(results, leaves, strict=True):
-                result[..., start : start + count] = np.asarray(leaf)[..., :count]
+                result[..., cut] = np.asarray(leaf)[..., :count]
+            if path != Path.FULL:
+                choice.record(time.perf_counter() - began)
         return jax.tree.unflatten(tree, results)
+
+    def prepare(self, static: Hashable, shared: Any, *arrays: np.ndarray) -> None:
+        """Begin to compile fully for such arguments, which may have no lanes, and go on."""
+        self._choose(static, shared, arrays).compilation(Path.FULL).start()
+
+    def is_ready(self, static: Hashable, shared: Any, *arrays: np.ndarray) -> bool:
+        """Whether a call with such arguments would take the full path."""
+        return self._choose(static, shared, arrays).path() == Path.FULL
 
     def lowered(self, platform: str, static: Hashable, shared: Any, *arrays: np.ndarray) -> str:
         """The program that a platform would run, which need not be present."""
-        width, most = self.shape(platform)
-        shapes = [jax.ShapeDtypeStruct((*a.shape[:-1], most), a.dtype) for a in arrays]
-        traced = self._compiled().trace(static, width, 1, shared, shapes)
+        shapes = [(a.shape[:-1], a.dtype) for a in arrays]
+        traced = self._trace(static, _shape_of(shared), shapes, *self.shape(platform))
         return traced.lower(lowering_platforms=(platform,)).as_text()
 
-    def _run(self, static: Hashable, *arguments: Any) -> Any:
-        if static in self._ready:
-            return self._compiled()(static, *arguments)
-        # Without the lock, every thread would compile a copy of its own.
-        with self._compiling:
-            result = self._compiled()(static, *arguments)
-            self._ready.add(static)
-            return result
+    def _choose(self, static: Hashable, shared: Any, arrays: Any) -> Choice:
+        shapes = tuple((a.shape[:-1], a.dtype) for a in arrays)
+        return self._choice(static, _shape_of(shared), shapes, self.shape(), paths.device())
 
-    def _program(self, static: Hashable, width: int, *arguments: Any) -> Any:
-        batches = partial(self._batches, static, width)
-        return batches(*arguments) if width == _ACCELERATOR_WIDTH else fused(batches, *arguments)
+    def _new_choice(
+        self, static: Hashable, shared: Any, shapes: Any, widths: Any, _: Any
+    ) -> Choice:
+        return Choice(lambda: self._trace(static, shared, shapes, *widths).lower(), self._first)
+
+    def _nothing(self, choice: Choice, static: Hashable, shared: Any, arrays: Any) -> Any:
+        """The results for no lanes, which have the shapes of any others."""
+        if choice not in self._no_results:
+            one = [np.zeros((*a.shape[:-1], 1), a.dtype) for a in arrays]
+            self._no_results[choice] = self(static, shared, *one)
+        return jax.tree.map(lambda a: a[..., :0], self._no_results[choice])
+
+    @staticmethod
+    def _run(code: Callable[..., Any], batches: int, shared: Any, arrays: Any) -> Any:
+        return code(np.int64(batches), shared if shared is None else np.asarray(shared), arrays)
+
+    def _trace(self, static: Hashable, shared: Any, shapes: Any, width: int, most: int) -> Any:
+        def program(*arguments: Any) -> Any:
+            batches = partial(self._batches, static, width)
+            return (
+                batches(*arguments) if width == _ACCELERATOR_WIDTH else fused(batches, *arguments)
+            )
+
+        program.__name__ = self._function.__name__
+        arrays = [jax.ShapeDtypeStruct((*shape, most), dtype) for shape, dtype in shapes]
+        return jax.jit(program).trace(np.int64(1), shared and jax.ShapeDtypeStruct(*shared), arrays)
 
     def _batches(self, static: Hashable, width: int, count: Any, shared: Any, arrays: Any) -> Any:
         def batch(k: Any) -> Any:
             parts = [lax.dynamic_slice_in_dim(a, k * width, width, -1) for a in arrays]
-            return self._function(static, shared, *lax.optimization_barrier(parts))
+            return self._traced(static, shared, *lax.optimization_barrier(parts))
 
         def fill(k: Any, results: Any) -> Any:
             def place(whole: Any, part: Any) -> Any:
@@ -128,6 +175,16 @@ class Kernel:
         shapes = jax.eval_shape(batch, 0)
         empty = jax.tree.map(lambda s: jnp.zeros((*s.shape[:-1], most), s.dtype), shapes)
         return lax.fori_loop(0, count, fill, empty)
+
+
+def _shape_of(shared: Any) -> tuple[tuple[int, ...], np.dtype] | None:
+    return None if shared is None else (np.shape(shared), np.result_type(shared))
+
+
+def _piece(array: np.ndarray | Gathered, lanes: slice) -> np.ndarray:
+    if isinstance(array, Gathered):
+        return array.array.take(array.index[lanes], axis=-1)
+    return np.ascontiguousarray(array[..., lanes])
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Looking up the names that users chose, with errors that suggest the right one."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
+from unicodedata import normalize
 
 
 def closest(name: object, known: Iterable[str]) -> str | None:
@@ -19,7 +20,16 @@ def unknown(what: str, name: object, known: Iterable[str], owner: str = "the mod
     return f"{owner} has no {what} {name!r}. {hint}"
 
 
+def spelled(name: Any, known: Collection[str]) -> Any:
+    """The known name that Python takes for the same, as it does µ and μ; or else the name."""
+    if not isinstance(name, str) or name in known:
+        return name
+    same = [k for k in known if normalize("NFKC", k) == normalize("NFKC", name)]
+    return same[0] if len(same) == 1 else name
+
+
 def index_of(what: str, name: object, known: tuple[str, ...]) -> int:
+    name = spelled(name, known)
     if name not in known:
         raise ValueError(unknown(what, name, known))
     return known.index(name)
@@ -35,8 +45,24 @@ def require_distinct(what: str, names: Iterable[str]) -> None:
         seen.add(name)
 
 
+class _Ambiguous(str):
+    """The name of a population that is also the label of a community of others."""
+
+
+def told_apart(names: Collection[str]) -> list[str]:
+    """The same names of populations, marked for `label`."""
+
+    def is_a_sum(name: str) -> bool:
+        rests = (name[len(other) + 1 :] for other in names if name.startswith(other + "+"))
+        return any(rest in names or is_a_sum(rest) for rest in rests)
+
+    return [_Ambiguous(name) if is_a_sum(name) else name for name in names]
+
+
 def label(community: Iterable[str]) -> str:
-    return "+".join(community) or "none"
+    """A different text for each community of a model."""
+    quoted = (f"'{n}'" if n == "none" or isinstance(n, _Ambiguous) else n for n in community)
+    return "+".join(quoted) or "none"
 
 
 class UnknownNameError(ValueError, KeyError, AttributeError):
@@ -53,6 +79,7 @@ class Values(Mapping[str, Any]):
         self._values = values
 
     def __getitem__(self, name: str) -> Any:
+        name = spelled(name, self._values)
         if name not in self._values:
             raise UnknownNameError(unknown(self._what, name, self._values))
         return self._values[name]

@@ -23,7 +23,7 @@ from stagestruct.states.rates import complete_states
 from stagestruct.states.result import solution_of
 from stagestruct.states.runs.segments import run_from
 from stagestruct.states.runs.simulation import simulate
-from stagestruct.states.sensitivity import derivatives, sensitivity
+from stagestruct.states.sensitivity import sensitivity
 
 
 def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
@@ -139,4 +139,4 @@ def compile_all(model: Model, state: Equilibrium | None) -> None:
         floquet.invader_growth(equations, orbit, p)
     stand_in.profile()
     Cycle(model, stand_in).to_frame()
-    derivatives(stand_in, p)
+    stand_in.derivatives()

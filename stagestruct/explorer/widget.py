@@ -19,6 +19,7 @@ from stagestruct.bifurcations.ranges import read_plane
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import as_html, table_of, title_of
+from stagestruct.engine.paths import Path, on_path
 from stagestruct.explorer import views
 from stagestruct.maps.regimes import regime_map
 from stagestruct.states.attractors.listing import Attractor, Attractors, attractors, distinct_labels
@@ -74,6 +75,7 @@ def _slider(model: Model, name: str, span: tuple[float, float] | None) -> Any:
 class Explorer(widgets.VBox):
     """See `explore`."""
 
+    @on_path(Path.FULL)
     def __init__(self, model: Model, ranges: Mapping[str, tuple[float, float]], cells: int) -> None:
         self._ranges, self._cells = (
             read_plane(system_of(model), ranges),
@@ -137,6 +139,7 @@ class Explorer(widgets.VBox):
             self._quiet = False
             self._update()
 
+    @on_path(Path.FULL)
     def _update(self, _: Any = None) -> None:
         if self._quiet:
             return
@@ -146,7 +149,7 @@ class Explorer(widgets.VBox):
             with warnings.catch_warnings():
                 # The table's title carries them.
                 warnings.simplefilter("ignore", UnresolvedWarning)
-                found = attractors(self.model)
+                found = attractors(self.model, progress=False)
         except ValueError as error:
             self._table.value = f"<p>{html.escape(str(error))}</p>"
         if found is not None:
@@ -172,6 +175,7 @@ class Explorer(widgets.VBox):
         self._map.draw_idle()
         self._show()
 
+    @on_path(Path.FULL)
     def _show(self, _: Any = None) -> None:
         if self._quiet:
             return

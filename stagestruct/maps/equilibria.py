@@ -5,11 +5,22 @@ from jaxtyping import Bool, Float, Int, Shaped, UInt
 
 from stagestruct.arrays import Array, Indices
 from stagestruct.ecology.system import System
+from stagestruct.engine.paths import Path, on_path
 from stagestruct.maps.points import Midpoints, Points
+from stagestruct.states import communities
 from stagestruct.states.equilibria.lines import with_lines
 from stagestruct.states.equilibria.newton import EDGE, FOUND, SINGULAR, UNSURE
-from stagestruct.states.equilibria.roots import SAME, Guesses, Roots, attempt, solve, spans
+from stagestruct.states.equilibria.roots import (
+    SAME,
+    Guesses,
+    Roots,
+    attempt,
+    prepare_roots,
+    solve,
+    spans,
+)
 from stagestruct.states.equilibria.search import MOST_LANES, NEAR, SIZED, Search, judged
+from stagestruct.states.runs.segments import prepare_segments
 
 # Starts in each community, at a point with no solved neighbour.
 _STARTS = 16
@@ -38,11 +49,20 @@ def sum_by_point(
     return total
 
 
-def prepared_search(system: System, points: Points) -> tuple[Search, float]:
-    """The search for these points, and about how many roots each has."""
-    samples = points.samples()
-    search = Search(system, samples)
-    search.excuse_unbounded(samples)
+def prepared_search(system: System, points: Points, runs: bool) -> tuple[Search, float]:
+    """The search for these points, and about how many roots each has.
+
+    If `runs` will follow in this process, their kernel is compiled meanwhile.
+    """
+    samples, equations = points.samples(), system.equations
+    # A web that is too large is refused before anything is compiled.
+    communities.possible(system)
+    prepare_roots(equations)
+    if runs:
+        prepare_segments(equations)
+    with on_path(Path.FULL):
+        search = Search(system, samples)
+        search.excuse_unbounded(samples)
     return search, max(1.0, len(search.pilot) / samples.shape[1])
 
 
@@ -87,14 +107,14 @@ class _Sweep:
         """The roots in every community. One column of starts may serve all points."""
         size, _, starts = x.shape
         x = np.broadcast_to(x, (size, len(points), starts))
-        communities, found = self.search.communities, []
-        step = max(1, MOST_LANES // (starts * len(communities)))
+        every, found = self.search.communities, []
+        step = max(1, MOST_LANES // (starts * len(every)))
         for k in range(0, len(points), step):
             where = np.tile(points[k : k + step], starts)
             guesses = Guesses(
-                np.tile(where, len(communities)),
-                communities.repeat(len(where)),
-                np.tile(x[:, k : k + step].swapaxes(1, 2).reshape(size, -1), len(communities)),
+                np.tile(where, len(every)),
+                every.repeat(len(where)),
+                np.tile(x[:, k : k + step].swapaxes(1, 2).reshape(size, -1), len(every)),
             )
             roots = attempt(self.search.equations, self.p, guesses, SIZED)
             roots = roots[roots.has(FOUND)]

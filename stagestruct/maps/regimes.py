@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
-from tqdm.auto import tqdm
 
 from stagestruct.arrays import Array
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.system import System
+from stagestruct.engine.progress import advance, shows_progress, stage
 from stagestruct.maps import datasets
 from stagestruct.maps.equilibria import prepared_search, scrambled, sweep
 from stagestruct.maps.oscillations import STARTS, KnownEquilibria, OscillationSearch
@@ -24,12 +24,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@shows_progress
 def regime_map(
     model: Model,
     axes: Mapping[str, Any],
     *,
     starts: int = STARTS,
-    progress: bool = False,
+    progress: bool | None = None,
     threads: int | None = None,
     tile_size: int | None = None,
     client: Any = None,
@@ -41,7 +42,7 @@ def regime_map(
         axes: Rising values for each axis, as in `{"R_max": xs, "q_C": qs}`.
         starts: Spread-out runs that look for oscillations at each cell of a coarse grid. More
             find smaller basins.
-        progress: Show progress bars.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
         threads: By default one for each core or device.
         tile_size: The most cells whose equilibria one task solves.
         client: A `dask.distributed` client, to run the tasks on a cluster.
@@ -61,16 +62,13 @@ def regime_map(
         require_whole("tile_size", tile_size, 1)
 
     with Workers(threads, client) as workers:
-        with tqdm(total=len(grid), desc="equilibria", unit=" cells", disable=not progress) as bar:
-            search, roots_per_cell = prepared_search(system, grid)
-            size = tile_size or datasets.default_tile_size(
-                len(grid), roots_per_cell, len(search.scale)
-            )
-            equilibria = _equilibria(search, grid, size, workers, bar)
-        levels = max(grid.strides).bit_length()
-        with tqdm(total=levels, desc="oscillations", unit=" levels", disable=not progress) as bar:
-            oscillations = OscillationSearch(search, grid, equilibria, starts, workers)
-            oscillations.run(bar.update)
+        stage("equilibria", len(grid), "cells")
+        search, roots_per_cell = prepared_search(system, grid, runs=client is None)
+        size = tile_size or datasets.default_tile_size(len(grid), roots_per_cell, len(search.scale))
+        equilibria = _equilibria(search, grid, size, workers)
+        stage("oscillations", max(grid.strides).bit_length(), "levels")
+        oscillations = OscillationSearch(search, grid, equilibria, starts, workers)
+        oscillations.run(advance)
     result = _dataset(system, list(axes), grid, oscillations, {"starts": starts})
     datasets.warn_of(np.bincount(oscillations.doubt), result.doubt)
     return result
@@ -81,9 +79,7 @@ def _tile_equilibria(task: tuple[Search, Points, Bool[Array, " points"]]) -> Kno
     return KnownEquilibria.of(search, sweep(search, tile), coarse)
 
 
-def _equilibria(
-    search: Search, grid: Grid, size: int, workers: Workers, bar: tqdm
-) -> KnownEquilibria:
+def _equilibria(search: Search, grid: Grid, size: int, workers: Workers) -> KnownEquilibria:
     index = np.arange(len(grid)).reshape(grid.shape)
     coarse = np.zeros(len(grid), bool)
     coarse[grid.coarse()] = True
@@ -95,7 +91,7 @@ def _equilibria(
         cells = index[regions[number]].ravel()
         scale[:, cells], doubt[cells] = part.scale, part.doubt
         tables.append(replace(part.roots, point=cells[part.roots.point]))
-        bar.update(len(cells))
+        advance(len(cells))
     roots = Roots.join(*tables)
     tables.clear()
     return KnownEquilibria(roots[np.argsort(roots.point, kind="stable")], scale, doubt)

@@ -5,10 +5,13 @@ import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
+from contextvars import copy_context
 from functools import partial
 from typing import Any, Self
 
 import jax
+
+from stagestruct.engine.paths import Path, on_path
 
 
 def cores() -> int:
@@ -20,7 +23,9 @@ class _Call:
         self._function, self._task = function, task
 
     def __call__(self) -> Any:
-        return self._function(self._task)
+        # On one path, a result is the same to the last bit however its tasks were shared out.
+        with on_path(Path.FULL):
+            return self._function(self._task)
 
 
 class Workers:
@@ -61,18 +66,16 @@ class Workers:
     ) -> Iterator[tuple[int, Any]]:
         """Each task's number and result, as they finish. Few results wait in memory at a time."""
         if self._executor is None:
-            yield from enumerate(map(function, tasks))
+            yield from enumerate(_Call(function, task)() for task in tasks)
             return
         waiting, running = enumerate(tasks), dict[futures.Future[Any], int]()
         try:
             while True:
                 for number, task in itertools.islice(waiting, 2 * self._width() - len(running)):
                     # As one callable, dask does not search the task's arrays for other tasks.
-                    call = (
-                        _Call(function, task)
-                        if self._client
-                        else partial(self._on_a_device, function, task)
-                    )
+                    call: Callable[[], Any] = _Call(function, task)
+                    if not self._client:
+                        call = partial(copy_context().run, self._on_a_device, call)
                     running[self._executor.submit(call)] = number
                 if not running:
                     return
@@ -92,12 +95,12 @@ class Workers:
             self.count = max(self.count, sum(self._client.nthreads().values()))
         return self.count
 
-    def _on_a_device(self, function: Callable[[Any], Any], task: Any) -> Any:
+    def _on_a_device(self, call: Callable[[], Any]) -> Any:
         device = self._devices.get()
         try:
             if jax.local_device_count() == 1:
-                return function(task)
+                return call()
             with jax.default_device(device):
-                return function(task)
+                return call()
         finally:
             self._devices.put(device)

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float
 
 from stagestruct.arrays import (
@@ -20,6 +18,7 @@ from stagestruct.arrays import (
     LaneVectors,
 )
 from stagestruct.numerics import linear
+from stagestruct.numerics.control import loop, module_of, with_row
 
 # Steps recorded in one call.
 ROWS = 96
@@ -100,25 +99,26 @@ def _correct(
     w: LaneVectors, strict: LaneVectors, busy: LaneMask,
 ) -> tuple[LaneVectors, LaneVectors, Array, LaneMask]:  # fmt: skip
     """Newton's method across `normal`: the point, its tangent and memory, and if it converged."""
+    xp = module_of(guess)
     last = (np.arange(len(guess)) == len(guess) - 1)[:, None]
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, z, old_tangent, old_memory, done = state
         residual, jacobian, remembered = system(z, memory)
         jacobian = jacobian / w[None]
-        weight = 1 / (jnp.abs(jacobian).max(1) + 1e-300)
-        matrix = jnp.concatenate([jacobian * weight[:, None], normal[None]])
-        gap = jnp.concatenate([-residual * weight, jnp.zeros_like(z[:1])])
-        solved = linear.solve(matrix, jnp.stack([gap, last + 0 * gap], 1)).x
+        weight = 1 / (xp.abs(jacobian).max(1) + 1e-300)
+        matrix = xp.concatenate([jacobian * weight[:, None], normal[None]])
+        gap = xp.concatenate([-residual * weight, xp.zeros_like(z[:1])])
+        solved = linear.solve(matrix, xp.stack([gap, last + 0 * gap], 1)).x
         change = solved[:, 0] / w
         new = z + change, solved[:, 1] / w, remembered
         kept = (
-            jnp.where(done, a, b) for a, b in zip((z, old_tangent, old_memory), new, strict=True)
+            xp.where(done, a, b) for a, b in zip((z, old_tangent, old_memory), new, strict=True)
         )
-        return k + 1, *kept, done | ((jnp.abs(change) * strict).max(0) < _TOLERANCE)
+        return k + 1, *kept, done | ((xp.abs(change) * strict).max(0) < _TOLERANCE)
 
-    state = jnp.int32(0), guess, guess, memory, ~busy
-    return lax.while_loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), iterate, state)[1:]
+    state = xp.int32(0), guess, guess, memory, ~busy
+    return loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), iterate, state, xp)[1:]
 
 
 def continue_curves(
@@ -134,61 +134,61 @@ def continue_curves(
     `totals` has a row for each sum of coordinates that ends the curve at zero. Only `signed`
     coordinates may be negative.
     """
-    size, count = len(start.z), len(domain.stops)
+    xp, size, count = module_of(start.z), len(start.z), len(domain.stops)
     low, high = domain.stops[:, 0], domain.stops[:, -1]
     slack = _AT_STOP * (high - low)
 
     def total(z: LaneVectors) -> Float[Array, "totals lanes"]:
-        return jnp.where(totals[..., None], z[None], 0.0).sum(1)
+        return xp.where(totals[..., None], z[None], 0.0).sum(1)
 
     def step(state: tuple[Count, CurvePoint, Record]) -> tuple[Count, CurvePoint, Record]:
         k, (z, tangent, h, memory, end), record = state
-        w = weights(z, domain.floor, domain.cap, jnp)
-        t = tangent / jnp.sqrt(((tangent * w) ** 2).sum(0))
+        w = weights(z, domain.floor, domain.cap, xp)
+        t = tangent / xp.sqrt(((tangent * w) ** 2).sum(0))
         fresh, busy = h == 0, end == End.NOT_YET
         amount, falling = total(z), -total(t)
-        room = jnp.where(domain.watched & (falling > 0), _MOST_LOSS * amount / falling, jnp.inf)
-        length = jnp.minimum(h, room.min(0, initial=jnp.inf))
+        room = xp.where(domain.watched & (falling > 0), _MOST_LOSS * amount / falling, xp.inf)
+        length = xp.minimum(h, room.min(0, initial=xp.inf))
 
         at, heading = z[-count:], t[-count:]
-        above = jnp.where(domain.stops > (at + slack)[:, None], domain.stops, jnp.inf).min(1)
-        below = jnp.where(domain.stops < (at - slack)[:, None], domain.stops, -jnp.inf).max(1)
-        target = jnp.where(heading > 0, above, below)
-        way = jnp.abs((target - at) / heading)
+        above = xp.where(domain.stops > (at + slack)[:, None], domain.stops, xp.inf).min(1)
+        below = xp.where(domain.stops < (at - slack)[:, None], domain.stops, -xp.inf).max(1)
+        target = xp.where(heading > 0, above, below)
+        way = xp.abs((target - at) / heading)
         lands = (way <= length) & (way == way.min(0))
-        length = jnp.minimum(length, way.min(0))
+        length = xp.minimum(length, way.min(0))
         guess = z + length * t
-        guess = jnp.concatenate([guess[:-count], jnp.where(lands, target, guess[-count:])])
-        fixed = jnp.concatenate([0 * z[:-count], jnp.where(lands, jnp.sign(heading), 0.0)])
-        normal = jnp.where(lands.any(0), fixed, t * w)
+        guess = xp.concatenate([guess[:-count], xp.where(lands, target, guess[-count:])])
+        fixed = xp.concatenate([0 * z[:-count], xp.where(lands, xp.sign(heading), 0.0)])
+        normal = xp.where(lands.any(0), fixed, t * w)
         # The stages of a vanishing population must converge too, small as they are: to four digits.
-        own = jnp.where(
+        own = xp.where(
             totals[..., None] & domain.watched[:, None], 1e-4 / total(guess)[:, None], 0.0
         )
-        strict = jnp.maximum(w, own.max(0, initial=0.0))
+        strict = xp.maximum(w, own.max(0, initial=0.0))
         new, turned, remembered, converged = _correct(
             system, guess, memory, normal, w, strict, busy
         )
 
-        cosine = (turned * t * w * w).sum(0) / jnp.sqrt(((turned * w) ** 2).sum(0))
-        drift = jnp.sqrt((((new - guess) * w) ** 2).sum(0))
+        cosine = (turned * t * w * w).sum(0) / xp.sqrt(((turned * w) ** 2).sum(0))
+        drift = xp.sqrt((((new - guess) * w) ** 2).sum(0))
         follows = (cosine > _SMOOTH_COSINE) & (drift < _MOST_DRIFT * length + _CORNER / 10)
         smooth = fresh | (h < _CORNER) | follows
         there = new[-count:]
-        within = (there <= jnp.minimum(above, high) + slack) & (
-            there >= jnp.maximum(below, low) - slack
+        within = (there <= xp.minimum(above, high) + slack) & (
+            there >= xp.maximum(below, low) - slack
         )
         positive = (signed[:, None] | (new > -_SIGN_ERROR * domain.floor)).all(0)
         positive &= (~domain.watched | (total(new) > 0)).all(0)
         taken = busy & converged & smooth & (fresh | within.all(0)) & positive
-        taken &= jnp.isfinite(turned).all(0) & (drift < 1)
-        new = jnp.where(signed[:, None], new, jnp.maximum(new, 0.0))
+        taken &= xp.isfinite(turned).all(0) & (drift < 1)
+        new = xp.where(signed[:, None], new, xp.maximum(new, 0.0))
 
-        outward = jnp.where(turned[-count:] > 0, there >= high - slack, there <= low + slack)
-        outward &= jnp.abs(turned * w)[-count:] > _SIGN_ERROR * jnp.abs(turned * w).max(0)
+        outward = xp.where(turned[-count:] > 0, there >= high - slack, there <= low + slack)
+        outward &= xp.abs(turned * w)[-count:] > _SIGN_ERROR * xp.abs(turned * w).max(0)
         least = VANISHING * total(domain.floor)
         vanished = domain.watched & (total(new) < least) & (total(turned) < 0)
-        back = jnp.abs((new - domain.origin) * w).max(0) < _AT_ORIGIN
+        back = xp.abs((new - domain.origin) * w).max(0) < _AT_ORIGIN
         ends = (
             (End.CLOSED, ~fresh & back & lands.any(0)),
             (End.UNBOUNDED, (~signed[:, None] & (new > _UNBOUNDED * domain.floor)).any(0)),
@@ -196,19 +196,19 @@ def continue_curves(
             (End.BOUND, outward.any(0)),
         )
         for reason, met in ends:
-            end = jnp.where(taken & met, int(reason), end)
-        end = jnp.where(busy & ~taken & (length < _SHORTEST_STEP), int(End.STALLED), end)
-        longer = jnp.minimum(jnp.where(cosine > _STRAIGHT_COSINE, _LENGTHEN * h, h), LONGEST_STEP)
-        h = jnp.where(taken, jnp.where(fresh, LONGEST_STEP / 4, longer), _SHORTEN * length)
-        row = jnp.where(taken, jnp.concatenate([new, remembered]), jnp.nan)
+            end = xp.where(taken & met, int(reason), end)
+        end = xp.where(busy & ~taken & (length < _SHORTEST_STEP), int(End.STALLED), end)
+        longer = xp.minimum(xp.where(cosine > _STRAIGHT_COSINE, _LENGTHEN * h, h), LONGEST_STEP)
+        h = xp.where(taken, xp.where(fresh, LONGEST_STEP / 4, longer), _SHORTEN * length)
+        row = xp.where(taken, xp.concatenate([new, remembered]), xp.nan)
         z, tangent, memory = (
-            jnp.where(taken, a, b) for a, b in ((new, z), (turned, tangent), (remembered, memory))
+            xp.where(taken, a, b) for a, b in ((new, z), (turned, tangent), (remembered, memory))
         )
-        record = lax.dynamic_update_index_in_dim(record, row, k, 0)
+        record = with_row(record, k, row)
         return k + 1, CurvePoint(z, tangent, h, memory, end), record
 
     def unfinished(state: tuple[Count, CurvePoint, Record]) -> Array:
         return (state[0] < steps) & (state[1].end == End.NOT_YET).any()
 
-    record = jnp.full((ROWS, size + len(start.memory), len(start.h)), jnp.nan)
-    return lax.while_loop(unfinished, step, (jnp.int32(0), start, record))[1:]
+    record = xp.full((ROWS, size + len(start.memory), len(start.h)), xp.nan)
+    return loop(unfinished, step, (xp.int32(0), start, record), xp)[1:]

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from stagestruct.arrays import Array, Matrix, Vector
+from stagestruct.numerics.newton import solve
 
 # Balances truncation against the error of a solve that has about nine digits.
 _RELATIVE_STEP = 2e-4
@@ -43,6 +44,13 @@ def equilibrated_solve(a: Matrix, b: Vector) -> Vector:
     """Solve `a x = b` with rows of equal size, so that pivoting does not depend on units."""
     weight = lax.stop_gradient(1 / jnp.abs(a).max(1))
     return jnp.linalg.solve(a * weight[:, None], b * weight)
+
+
+def slopes_of_root(by_unknowns: Matrix, by_parameters: Matrix) -> Matrix:
+    """On the host, from the two Jacobians of the residual. NaN where there are none."""
+    with np.errstate(all="ignore"):
+        weight = 1 / np.abs(by_unknowns).max(1, keepdims=True, initial=0.0)
+        return -solve(by_unknowns * weight, by_parameters * weight)
 
 
 def reversible(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

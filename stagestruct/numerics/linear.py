@@ -8,12 +8,11 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float
 
 from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors
+from stagestruct.numerics.control import barrier, module_of, repeat
 
 # Above this size, a loop compiles much sooner. LAPACK is no option: its batches wait for XLA's
 # threads, so kernels that run on all of those at once never finish.
@@ -33,13 +32,13 @@ def identity(size: int) -> Bool[Array, "n n 1"]:
 
 
 def diagonal(a: LaneMatrices) -> LaneVectors:
-    return jnp.where(identity(len(a)), a, 0.0).sum(1)
+    return module_of(a).where(identity(len(a)), a, 0.0).sum(1)
 
 
 def folded(operation: Callable[[Array, Array], Array], a: Float[Array, "... lanes"]) -> LaneFloats:
     """A reduction over all axes but the lanes'. XLA's own takes the lanes one at a time."""
     while a.ndim > 1:
-        a = lax.optimization_barrier(reduce(operation, a))
+        a = barrier(reduce(operation, a))
     return a
 
 
@@ -55,15 +54,15 @@ def product(a: LaneMatrices, b: LaneMatrices) -> LaneMatrices:
 
 def solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """Solve `a x = b` for `b` of shape (size, right-hand sides, lanes), by Householder QR."""
-    size = len(a)
+    xp, size = module_of(a, b), len(a)
     if size > _MOST_UNROLLED:
         return _looped_solve(a, b)
-    rest = lax.optimization_barrier(jnp.concatenate([a, b], axis=1))
+    rest = barrier(xp.concatenate([a, b], axis=1))
     pivots, upper = [], []
     for _ in range(size - 1):
         column = rest[:, 0]
-        norm = jnp.sqrt((column * column).sum(0))
-        pivot = jnp.where(column[0] > 0, -norm, norm)
+        norm = xp.sqrt((column * column).sum(0))
+        pivot = xp.where(column[0] > 0, -norm, norm)
         head = column[0] - pivot
         w = ((column[1:, None] * rest[1:, 1:]).sum(0) + head * rest[0, 1:]) * (1 / (pivot * head))
         pivots.append(pivot)
@@ -74,40 +73,37 @@ def solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     x: list[Array] = []
     for pivot, row in zip(pivots[::-1], upper[::-1], strict=True):
         x.insert(0, (row[len(x) :] - sum(row[j] * known for j, known in enumerate(x))) / pivot)
-    return _solved(*lax.optimization_barrier((jnp.stack(x), jnp.stack(pivots))))
+    return _solved(*barrier(xp.stack(x), xp.stack(pivots)))
 
 
 def _looped_solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """The same on arrays of a fixed shape, so that the code does not grow with the size."""
-    size = len(a)
-    index = jnp.arange(size)[:, None]
+    xp, size = module_of(a, b), len(a)
+    index = xp.arange(size)[:, None]
 
     def reflect(k: Array, m: Array) -> Array:
-        column = lax.optimization_barrier(jnp.where(index >= k, m[:, k], 0.0))
-        norm, first = jnp.sqrt((column * column).sum(0)), m[k, k]
-        pivot = jnp.where(first > 0, -norm, norm)
-        v = lax.optimization_barrier(column - jnp.where(index == k, pivot, 0.0))
-        w = lax.optimization_barrier((v[:, None] * m).sum(0)) * lax.optimization_barrier(
-            1 / (pivot * (first - pivot))
-        )
-        return m + v[:, None] * lax.optimization_barrier(w)
+        column = barrier(xp.where(index >= k, m[:, k], 0.0))
+        norm, first = xp.sqrt((column * column).sum(0)), m[k, k]
+        pivot = xp.where(first > 0, -norm, norm)
+        v = barrier(column - xp.where(index == k, pivot, 0.0))
+        w = barrier((v[:, None] * m).sum(0)) * barrier(1 / (pivot * (first - pivot)))
+        return m + v[:, None] * barrier(w)
 
-    m = lax.fori_loop(0, size - 1, reflect, jnp.concatenate([a, b], axis=1))
+    m = repeat(size - 1, reflect, xp.concatenate([a, b], axis=1), xp)
     signed = diagonal(m[:, :size])
 
     def substitute(step: Array, x: Array) -> Array:
         k = size - 1 - step
-        known, column = lax.optimization_barrier(
-            (x[k] / signed[k], jnp.where(index < k, m[:, k], 0.0))
-        )
-        return jnp.where((index == k)[:, None], known, x - column[:, None] * known)
+        known, column = barrier(x[k] / signed[k], xp.where(index < k, m[:, k], 0.0))
+        return xp.where((index == k)[:, None], known, x - column[:, None] * known)
 
-    return _solved(lax.fori_loop(0, size, substitute, m[:, size:]), signed)
+    return _solved(repeat(size, substitute, m[:, size:], xp), signed)
 
 
 def _solved(x: LaneMatrices, signed: LaneVectors) -> Solved:
+    xp = module_of(x)
     # Each reflection flips the determinant.
-    return Solved(x, (-1) ** (len(x) - 1) * jnp.sign(signed).prod(0), jnp.abs(signed))
+    return Solved(x, (-1) ** (len(x) - 1) * xp.sign(signed).prod(0), xp.abs(signed))
 
 
 def invert(a: LaneMatrices) -> LaneMatrices:
@@ -118,13 +114,11 @@ def invert(a: LaneMatrices) -> LaneMatrices:
         # Masks multiply, since XLA makes a branch of each selection.
         here = (np.arange(size)[:, None] == k).astype(float)
         other = 1 - here
-        row, column = lax.optimization_barrier(
-            ((a[k] * other + here) * (1 / a[k, k]), a[:, k] * other - here)
-        )
-        return lax.optimization_barrier(a * (other[:, None] * other) - column[:, None] * row)
+        row, column = barrier((a[k] * other + here) * (1 / a[k, k]), a[:, k] * other - here)
+        return barrier(a * (other[:, None] * other) - column[:, None] * row)
 
     if size > _MOST_UNROLLED:
-        return lax.fori_loop(0, size, eliminate, a)
+        return repeat(size, eliminate, a, module_of(a))
     for k in range(size):
         a = eliminate(k, a)
     return a

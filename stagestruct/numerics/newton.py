@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from threadpoolctl import ThreadpoolController
 
 from stagestruct.arrays import ArrayModule, Count, Flag, Matrix, Scalar, Vector
+from stagestruct.numerics.control import loop
 
 _threads = cache(ThreadpoolController)
-_State = TypeVar("_State")
 
 
 def solve(a: Matrix, b: Vector, xp: ArrayModule = np) -> Vector:
@@ -25,21 +23,6 @@ def solve(a: Matrix, b: Vector, xp: ArrayModule = np) -> Vector:
             return np.linalg.solve(a, b)
         except np.linalg.LinAlgError:
             return b * np.nan
-
-
-def loop(
-    unfinished: Callable[[_State], Flag],
-    step: Callable[[_State], _State],
-    state: _State,
-    xp: ArrayModule,
-) -> _State:
-    """`lax.while_loop` with `jax.numpy`, and the same on the host with NumPy."""
-    if xp is jnp:
-        return lax.while_loop(unfinished, step, state)
-    with np.errstate(all="ignore"):
-        while unfinished(state):
-            state = step(state)
-    return state
 
 
 def newton(

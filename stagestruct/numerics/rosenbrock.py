@@ -12,10 +12,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors, Scalar, Vector
+from stagestruct.numerics.control import barrier, module_of, repeat, with_row
 from stagestruct.numerics.linear import apply, identity, invert
 
 # The usual control of step size: aim a little short, and bound each change.
@@ -54,30 +54,29 @@ def step(
     h: LaneFloats,
 ) -> tuple[LaneVectors, LaneVectors, Float[Array, "stages n lanes"]]:
     """The state after a step of order 4, an estimate of its error, and the stages."""
-    rate = 1 / h
+    xp, rate = module_of(u), 1 / h
     inverse = invert(identity(len(u)) * (rate / _GAMMA) - jacobian)
 
     def combine(table: np.ndarray, i: Array, stages: Array) -> Array:
-        weights = jnp.asarray(table)[i]
+        weights = xp.asarray(table)[i]
         return sum((weights[j] * stages[j] for j in range(1, 5)), weights[0] * stages[0])
 
     # A loop, so that the field is compiled once.
     def stage(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stages, latest = state
-        stages = lax.dynamic_update_index_in_dim(stages, latest, i, 0)
-        at = lax.optimization_barrier(u + combine(_A, i, stages))
-        return stages, apply(
-            inverse, lax.optimization_barrier(field(at) + rate * combine(_C, i, stages))
-        )
+        stages = with_row(stages, i, latest)
+        at = barrier(u + combine(_A, i, stages))
+        return stages, apply(inverse, barrier(field(at) + rate * combine(_C, i, stages)))
 
-    stages, error = lax.fori_loop(0, 5, stage, (jnp.zeros((5, *u.shape)), apply(inverse, slope)))
-    return u + combine(_A, jnp.int32(4), stages) + error, error, stages
+    stages, error = repeat(5, stage, (xp.zeros((5, *u.shape)), apply(inverse, slope)), xp)
+    return u + combine(_A, 4, stages) + error, error, stages
 
 
 def next_size(h: LaneFloats, error: LaneFloats) -> LaneFloats:
     """The size of the next step, after one whose error was that multiple of the tolerance."""
-    factor = _SAFETY * lax.rsqrt(jnp.sqrt(error))
-    return h * jnp.where(jnp.isnan(factor), _SHRINK, jnp.clip(factor, _SHRINK, _GROW))
+    xp = module_of(error)
+    factor = _SAFETY / xp.sqrt(xp.sqrt(error))
+    return h * xp.where(xp.isnan(factor), _SHRINK, xp.clip(factor, _SHRINK, _GROW))
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):

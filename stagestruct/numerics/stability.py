@@ -1,10 +1,9 @@
 """Whether a matrix is stable, without an eigenvalue solver."""
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Bool
 
 from stagestruct.arrays import Array, LaneFloats, LaneInts, LaneMask, LaneMatrices
+from stagestruct.numerics.control import barrier, loop, module_of, only_if
 from stagestruct.numerics.linear import diagonal, identity, invert, product
 
 # Resolves real parts down to about 1e-10 of the matrix's norm; rounding grows alike.
@@ -22,11 +21,11 @@ def verdict(a: LaneMatrices, wanted: LaneMask) -> LaneInts:
     is below 1, or its trace too large for eigenvalues in the disc. Either is a proof, and unlike
     Routh-Hurwitz this loses no digits when time scales differ.
     """
-    size = len(a)
+    xp, size = module_of(a), len(a)
     eye = identity(size)
 
     def norm(m: LaneMatrices) -> LaneFloats:
-        return jnp.abs(m).sum(1).max(0)
+        return xp.abs(m).sum(1).max(0)
 
     def unsure(state: tuple[Array, Array, Array]) -> Array:
         count, _, answer = state
@@ -35,17 +34,17 @@ def verdict(a: LaneMatrices, wanted: LaneMask) -> LaneInts:
     def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, m, answer = state
         for _ in range(3):
-            m = lax.optimization_barrier(product(m, m))
-        grows = jnp.abs(diagonal(m).sum(0)) > _MARGIN * size
-        found = jnp.where(norm(m) < 1 / _MARGIN, 1, jnp.where(grows, -1, 0)).astype(jnp.int8)
-        return count + 3, m, jnp.where(answer == 0, found, answer)
+            m = barrier(product(m, m))
+        grows = xp.abs(diagonal(m).sum(0)) > _MARGIN * size
+        found = xp.where(norm(m) < 1 / _MARGIN, 1, xp.where(grows, -1, 0)).astype(xp.int8)
+        return count + 3, m, xp.where(answer == 0, found, answer)
 
     def decide() -> Array:
         cayley = 2 * invert(eye - a * (_SCALED_NORM / norm(a))) - eye
-        return lax.while_loop(unsure, square, (jnp.int32(0), cayley, nothing))[2]
+        return loop(unsure, square, (xp.int32(0), cayley, nothing), xp)[2]
 
-    nothing = jnp.zeros(wanted.shape, jnp.int8)
-    return lax.cond(wanted.any(), decide, lambda: nothing)
+    nothing = xp.zeros(wanted.shape, xp.int8)
+    return only_if(wanted.any(), decide, nothing)
 
 
 def growing(a: LaneMatrices) -> Bool[Array, "n lanes"]:
@@ -53,9 +52,9 @@ def growing(a: LaneMatrices) -> Bool[Array, "n lanes"]:
 
     Such a block is stable exactly if elimination meets only negative pivots.
     """
-    flags = []
+    xp, flags = module_of(a), []
     for _ in range(len(a)):
         stable = a[0, 0] < 0
         flags.append(~stable)
-        a = a[1:, 1:] - a[1:, :1] * (a[0, 1:] * jnp.where(stable, 1 / a[0, 0], 0.0))
-    return jnp.stack(flags)
+        a = a[1:, 1:] - a[1:, :1] * (a[0, 1:] * xp.where(stable, 1 / a[0, 0], 0.0))
+    return xp.stack(flags)

@@ -1,17 +1,15 @@
 """The arrows of a web's drawing, and where its variables go."""
 
-from functools import partial
 from itertools import pairwise, permutations
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.sparse.csgraph import shortest_path
 
 from stagestruct.arrays import Matrix, Parameters
 from stagestruct.ecology.system import System
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
 from stagestruct.states.rates import TRACE
 
@@ -39,9 +37,8 @@ def arrows(system: System) -> list[Arrow]:
     return found
 
 
-@partial(jax.jit, static_argnums=0)
 def _balances(equations: Equations, states: Matrix, p: Parameters) -> Matrix:
-    return jax.vmap(lambda x: jnp.stack(equations.balance(jnp.maximum(x, TRACE), p)))(states)
+    return evaluate(Equations.balance, equations, states.T.clip(TRACE), p).T
 
 
 def _exceeds(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -60,7 +57,7 @@ def _inferred_links(system: System) -> list[tuple[str, str]]:
     # Units are the user's, and a stage may starve at one density and thrive at another.
     for size in (1e-6, 1e-3, 1.0, 1e3, 1e6):
         both, no_prey, no_consumer = (
-            np.asarray(_balances(equations, size * x, system.p))
+            _balances(equations, size * x, system.p)
             for x in (eye[prey] + eye[consumer], eye[consumer], eye[prey])
         )
         stages = (equations.members.T @ equations.members)[consumer] | (eye[consumer] > 0)
@@ -77,7 +74,7 @@ def _recycling(system: System, links: list[tuple[str, str]]) -> list[tuple[str, 
     nothing = np.zeros(len(names))
     probes = [(name, nothing) for name in names] + [(eater, one[prey]) for prey, eater in links]
     states = np.array([x for name, food in probes for x in (food + one[name], food)])
-    rates = np.asarray(_balances(equations, states, system.p))
+    rates = _balances(equations, states, system.p)
     is_resource = ~equations.members.any(0) & ~equations.is_derived
     filled = _exceeds(rates[::2], rates[1::2]) & is_resource & (states[::2] == 0)
     return list(dict.fromkeys((probes[k][0], names[j]) for k, j in np.argwhere(filled)))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from stagestruct.arrays import Array, PopulationMask, Scalar, State
 from stagestruct.ecology.limits import as_number, is_traced
 from stagestruct.ecology.system import System
-from stagestruct.equations.names import Values
+from stagestruct.equations.names import Values, spelled
 from stagestruct.states.result import solution_of
 
 
@@ -29,7 +29,7 @@ def read_state(system: System, given: Any, what: str, guess: bool = False) -> St
     if not hasattr(given, "items"):
         raise TypeError(f"{what} must be a dict of biomasses, or a result; got {given!r}.")
     x: dict[str, Scalar] = dict.fromkeys(system.variables, 0.0)
-    named = dict(given.items())
+    named = {spelled(name, system.names): value for name, value in given.items()}
     for name, value in named.items():
         system.weights(name)
         value = as_number(f"{name} in {what}", value)

@@ -10,6 +10,7 @@ import numpy as np
 
 from stagestruct.arrays import Count
 from stagestruct.ecology.limits import is_traced
+from stagestruct.engine import progress
 
 
 class SolveError(RuntimeError):
@@ -46,12 +47,14 @@ DOUBTS = {
 }
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UnresolvedWarning) -> None:
+    if search := progress.current():
+        search.make_room()
     # Point at the user's own line.
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("stagestruct."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UnresolvedWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def describe(code: Count, reasons: Sequence[str]) -> Any:

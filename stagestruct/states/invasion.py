@@ -2,12 +2,12 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stagestruct.arrays import Parameters, Scalar, State
 from stagestruct.ecology.limits import is_traced
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import index_of, label
 from stagestruct.numerics.eigenvalue import leading_eigenvalue
@@ -18,7 +18,7 @@ from stagestruct.states.rates import jacobian_at
 from stagestruct.states.result import solution_of
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Compiled, static=2)
 def _into_equilibrium(equations: Equations, invader: int, x: State, p: Parameters) -> Scalar:
     stages = np.flatnonzero(equations.members[invader, equations.dynamic])
     # Stages feed one another, so they grow together at their block's leading eigenvalue.

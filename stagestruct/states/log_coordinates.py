@@ -7,7 +7,6 @@ hold their share of it: unlike their logarithms, shares stay smooth when a starv
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from stagestruct.arrays import (
@@ -22,7 +21,9 @@ from stagestruct.arrays import (
     Scalars,
 )
 from stagestruct.ecology.system import System
+from stagestruct.equations import graph
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import Node
 
 # Rates are computed no lower than this: a rarer population grows at the same rate.
 FLOOR = -230.0
@@ -83,11 +84,11 @@ class Chart:
             self.is_log.reshape(shape), xp.where(total > 0, xp.log(safe), ABSENT), share
         )
 
-    def field(self, u: Scalars, p: Scalars) -> list[Scalar]:
+    def field(self, u: list[Node], p: list[Node]) -> list[Node]:
         """The rate of change of each coordinate."""
         # Behind the barrier, XLA cannot turn each inverse into one more exponential.
-        totals = lax.optimization_barrier(self.totals(u, jnp))
-        rates = self.equations.rates(self._state(u, totals, jnp), p)
+        totals = {i: graph.apply("barrier", total) for i, total in self.totals(u, graph).items()}
+        rates = self.equations.rates(self._state(u, totals, graph), p)
         inverse = {i: 1 / total for i, total in totals.items()}
         relative = [rates[v] * inverse[self.head[i]] for i, v in enumerate(self.equations.dynamic)]
         growth: dict[int, Scalar] = {
@@ -111,6 +112,10 @@ class Chart:
     def outside(self, nodes: LaneCoordinates, resident: DynamicMask) -> LaneCoordinates:
         """These states, with all that is not resident made absent."""
         return np.where(resident[:, None], nodes, np.where(self.is_log, ABSENT, 0.0)[:, None])
+
+
+def field(equations: Equations, u: list[Node], p: list[Node]) -> list[Node]:
+    return Chart(equations).field(u, p)
 
 
 def resident_community(system: System, resident: DynamicMask) -> tuple[str, ...]:

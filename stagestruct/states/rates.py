@@ -10,6 +10,7 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneStates,
     LaneVariableMasks,
+    LaneVectors,
     Matrix,
     Parameters,
     Scalar,
@@ -18,8 +19,9 @@ from stagestruct.arrays import (
     State,
 )
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.numerics.derivatives import evaluate, linearise
+from stagestruct.numerics.control import module_of
 
 # Absent variables are evaluated at this biomass. It changes no other rate, yet their rows of the
 # Jacobian then show the terms of their growth, and ratios such as x / (x + y) stay defined.
@@ -40,6 +42,12 @@ def whole_state(equations: Equations, x: Scalars) -> list[Scalar]:
     return [given.get(i, 0.0 * x[0]) for i in range(len(equations.variables))]
 
 
+def dynamic_rates(equations: Equations, x: Scalars, p: Scalars) -> list[Scalar]:
+    """The rates of the dynamic variables, from those alone."""
+    rates = equations.rates(whole_state(equations, x), p)
+    return [rates[i] for i in equations.dynamic]
+
+
 def per_capita(
     equations: Equations, x: LaneStates, f: LaneStates, jacobian: LaneMatrices
 ) -> LaneMatrices:
@@ -48,8 +56,9 @@ def per_capita(
     Newton's method on these rates is not drawn to the equilibria that lack a member.
     """
     together = (equations.members.T @ equations.members)[..., None]
-    total = jnp.where(together, x[None], 0.0).sum(1)
-    return jacobian - jnp.where(together, (f / total)[:, None], 0.0)
+    xp = module_of(jacobian)
+    total = xp.where(together, x[None], 0.0).sum(1)
+    return jacobian - xp.where(together, (f / total)[:, None], 0.0)
 
 
 def eliminate_derived(equations: Equations, jacobian: LaneMatrices) -> LaneMatrices:
@@ -63,18 +72,27 @@ def eliminate_derived(equations: Equations, jacobian: LaneMatrices) -> LaneMatri
 
 
 def _jacobian(equations: Equations, _: None, x: LaneStates, p: LaneParameters) -> LaneMatrices:
-    return linearise(equations.balance, jnp.maximum(x, TRACE), p)[1]
+    return linearise(Equations.balance, equations, x.clip(TRACE), p)[1]
+
+
+def _balance_of_all(equations: Equations, z: Scalars) -> list[Scalar]:
+    return equations.balance(z[: len(equations.variables)], z[len(equations.variables) :])
+
+
+def _whole_jacobian(equations: Equations, _: None, z: LaneVectors) -> LaneMatrices:
+    return linearise(_balance_of_all, equations, z)[1]
 
 
 def _rates(equations: Equations, _: None, x: LaneStates, p: LaneParameters) -> LaneStates:
-    return evaluate(equations.rates, jnp.maximum(x, TRACE), p)
+    return evaluate(Equations.rates, equations, x.clip(TRACE), p)
 
 
 def _complete(equations: Equations, _: None, x: LaneStates, p: LaneParameters) -> LaneStates:
-    return evaluate(equations.complete, x, p)
+    return evaluate(Equations.complete, equations, x, p)
 
 
 _balance_jacobians = Kernel(_jacobian, batches=8)
+_whole_jacobians = Kernel(_whole_jacobian, width=16, batches=1)
 rates_at = Kernel(_rates, width=32, batches=1)
 complete_states = Kernel(_complete)
 
@@ -83,6 +101,12 @@ def jacobians(equations: Equations, x: LaneStates, p: LaneParameters) -> Stacked
     """The Jacobian of the dynamic variables in each lane."""
     matrices = eliminate_derived(equations, _balance_jacobians(equations, None, x, p))
     return np.moveaxis(matrices, -1, 0)
+
+
+def whole_jacobians(equations: Equations, x: LaneStates, p: LaneParameters) -> StackedMatrices:
+    """The Jacobian of `Equations.balance` in all variables, and then in all parameters."""
+    z = np.vstack([np.where(x == 0, TRACE, x), p])
+    return np.moveaxis(_whole_jacobians(equations, None, z), -1, 0)
 
 
 def jacobian_at(equations: Equations, x: State, p: Parameters) -> Matrix:

@@ -1,19 +1,14 @@
 """The direction in which each biomass moves with a parameter."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, Matrix, Parameters, StackedMatrices, State
-from stagestruct.equations.equations import Equations
+from stagestruct.arrays import Array
 from stagestruct.states.equilibria.equilibrium import Equilibrium, steady_state_of
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import SolveError
-from stagestruct.states.rates import TRACE
+from stagestruct.states.rates import TRACE, whole_jacobians
 
 # Far above the rounding error of an equilibrium, and far below anything that has a meaning.
 _JITTER = 1e-11
@@ -53,7 +48,8 @@ def _jittered_slopes(state: SteadyState, column: int) -> Float[Array, "samples v
     xs = x * (1 + size * random.uniform(-1, 1, (_SAMPLES, len(x))))
     # The trace that stands for zero varies widely, so that its own effects count as noise.
     xs = np.where(x > 0, xs, TRACE * np.arange(1, _SAMPLES + 1)[:, None])
-    jacobian, push = map(np.asarray, _linearised(equations, xs, ps, np.eye(len(p))[column]))
+    whole = whole_jacobians(equations, xs.T, ps.T)
+    jacobian, push = whole[..., : len(x)], whole[..., len(x) + column]
 
     resident = equations.resident(np.asarray(state.mask))
     slopes = np.zeros(xs.shape)
@@ -70,16 +66,3 @@ def _jittered_slopes(state: SteadyState, column: int) -> Float[Array, "samples v
         solution += np.linalg.solve(matrix, push - matrix @ solution)
     slopes[:, resident] = solution[..., 0] * scale
     return slopes
-
-
-@partial(jax.jit, static_argnums=0)
-def _linearised(
-    equations: Equations, xs: Matrix, ps: Matrix, along: Parameters
-) -> tuple[StackedMatrices, Matrix]:
-    def balance(x: State, p: Parameters) -> State:
-        return jnp.stack(equations.balance(x, p))
-
-    def one(x: State, p: Parameters) -> tuple[Matrix, State]:
-        return jax.jacfwd(balance)(x, p), jax.jvp(partial(balance, x), (p,), (along,))[1]
-
-    return jax.vmap(one)(xs, ps)

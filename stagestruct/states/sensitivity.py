@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from typing import Protocol, runtime_checkable
 
-import jax
 import numpy as np
 import pandas as pd
 
-from stagestruct.arrays import Matrix, Parameters, Vector
+from stagestruct.arrays import Matrix, Vector
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.states.failure import SolveError
@@ -25,16 +24,11 @@ class Differentiable(Protocol):
     def labels(self) -> tuple[str, ...]:
         """The names of its quantities."""
 
-    def quantities(self, p: Parameters) -> Vector:
-        """Their values, with first derivatives in the parameters, at the system's own."""
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        """Their derivatives in all parameters, and their values."""
 
     def require_regular(self) -> None:
         """Raise a `SolveError` if it has no derivative."""
-
-
-@jax.jit
-def derivatives(solution: Differentiable, p: Parameters) -> tuple[Matrix, Vector]:
-    return jax.jacfwd(lambda q: (solution.quantities(q),) * 2, has_aux=True)(p)
 
 
 def sensitivity(
@@ -69,7 +63,7 @@ def sensitivity_table(solution: Differentiable, names: list[str], elasticity: bo
     columns = [solution.system.position(name) for name in names]
     solution.require_regular()
     p = solution.system.p
-    slopes, values = map(np.asarray, derivatives(solution, p))
+    slopes, values = solution.derivatives()
     slopes = slopes[:, columns]
     if not np.isfinite(slopes).all():
         name = names[np.flatnonzero(~np.isfinite(slopes).all(0))[0]]

@@ -11,7 +11,6 @@ import diamond
 import pentagon
 import stagestruct as ss
 from stagestruct.bifurcations.nearest import constrained, search
-from stagestruct.ecology.model import system_of
 from tests.confirming import bazykin_rates, is_threshold, pp2_rates, pp3_rates
 from tests.examples import (
     bautin,
@@ -66,6 +65,7 @@ def digits(text):
         (0.0, {"fold of P1+P2+C": 0.1806790831}),
     ],
 )
+@pytest.mark.usefixtures("each_path")
 def test_exactly_the_diamonds_thresholds(q_C, known):
     known = known | {"P1 invades the empty system": 1 / 200, "P2 invades the empty system": 1 / 150}
     found = ss.thresholds(diamond.stage_structured(q_C=q_C), "R_max", (0, 0.6))
@@ -73,6 +73,7 @@ def test_exactly_the_diamonds_thresholds(q_C, known):
     assert [t.value for t in found] == pytest.approx(sorted(known.values()), rel=0, abs=5e-9)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_the_diamonds_hopf_points():
     found = [
         t
@@ -99,6 +100,7 @@ def test_the_diamonds_hopf_points():
         ),
     ],
 )
+@pytest.mark.usefixtures("each_path")
 def test_the_pentagons_thresholds(response, m_TC, invasion, folds, hopfs):
     found = ss.thresholds(pentagon.web(response, m_TC=m_TC), "R_tot", (0, 20))
     assert only(found, description="C invades PS+PL+TC").value == pytest.approx(invasion, rel=1e-8)
@@ -141,6 +143,7 @@ def test_the_pentagons_thresholds(response, m_TC, invasion, folds, hopfs):
         (bazykin, "a", [("hopf", "0.0102062"), ("hopf", "0.9797938"), ("invasion", "0.990000")]),
     ],
 )
+@pytest.mark.usefixtures("each_path")
 def test_models_from_other_projects(model, name, known):
     found = ss.thresholds(model(), name, (0, 1))
     assert [(t.kind, t.value) for t in found] == [(kind, digits(value)) for kind, value in known]
@@ -151,6 +154,7 @@ def test_models_from_other_projects(model, name, known):
 
 
 @pytest.mark.parametrize("offset", [1e-3, 1e-5, -1e-4, -1e-5])
+@pytest.mark.usefixtures("each_path")
 def test_a_fold_next_to_a_bogdanov_takens_point_is_found(offset):
     model = diamond.stage_structured(q_C=0.1910297309 + offset)
     fold = only(ss.thresholds(model, "R_max", (0, 0.6)), kind="fold")
@@ -238,12 +242,14 @@ def test_a_threshold_under_vmap_and_to_second_order():
         ss.threshold(bazykin(c=0.5), near)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_units_move_thresholds_with_them():
     plain = ss.thresholds(diamond.stage_structured(q_C=0.2), "R_max", (0, 0.6))
     scaled = ss.thresholds(rescaled_diamond(1e6, 365, q_C=0.2), "R_max", (0, 6e5))
     assert [t.value / 1e6 for t in scaled] == pytest.approx([t.value for t in plain], rel=1e-9)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_a_very_wide_range_loses_nothing():
     narrow, wide = (
         ss.thresholds(diamond.stage_structured(q_C=0.45), "R_max", (0, top)) for top in (0.6, 1000)
@@ -286,6 +292,7 @@ def kinked(**params):
     return ss.ode(rates, ["x"], {"a": 1, "h": -1} | params)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_an_undefined_jacobian_is_a_gap_and_no_threshold():
     with pytest.warns(ss.UnresolvedWarning):
         result = ss.diagram(kinked(h=0.7), "a", (1, 4))
@@ -394,7 +401,10 @@ def test_the_nearest_fold_may_be_a_cusp():
 def test_the_nearest_threshold_may_lie_on_a_bound():
     free = bazykin(a=0.5, c=0.4)
     model = ss.ode(
-        system_of(free).equations._source[0], ["x", "y"], free.params, bounds={"c": (0, 0.42)}
+        lambda y, p: free.replace(**{n: p[n] for n in p}).rates({n: y[n] for n in y}),
+        ["x", "y"],
+        free.params,
+        bounds={"c": (0, 0.42)},
     )
     found = ss.nearest_threshold(only(ss.equilibria(model), stable=True), ["a", "c"])
     # The predator is lost where a + c = 1.

@@ -9,6 +9,7 @@ import xarray as xr
 import diamond
 import stagestruct as ss
 from stagestruct.engine import kernel as lanes
+from stagestruct.engine import paths
 from stagestruct.numerics import linear
 
 MODEL = diamond.stage_structured()
@@ -23,7 +24,7 @@ def watched(*arguments):
     result = run(*arguments)
     used.update(jax.tree.leaves(result)[0].devices())
     return result
-Kernel._run = watched
+Kernel._run = staticmethod(watched)
 
 axes = {"R_max": np.linspace(0.002, 0.6, 24), "q_C": np.linspace(0, 1, 12)}
 ss.scan(diamond.stage_structured(), axes, tile_size=24).to_netcdf(sys.argv[1])
@@ -87,6 +88,6 @@ def test_large_systems_call_no_library_either():
 def test_a_gpus_batches_give_the_same_result(monkeypatch):
     axes = {"R_max": [0.1, 0.3], "q_C": [0.3]}
     expected = ss.scan(MODEL, axes)
-    monkeypatch.setattr(lanes, "_platform", lambda: "gpu")
+    monkeypatch.setattr(paths, "platform", lambda: "gpu")
     monkeypatch.setattr(lanes, "_ACCELERATOR_WIDTH", 512)
     xr.testing.assert_allclose(ss.scan(MODEL, axes), expected, rtol=1e-9)

@@ -141,7 +141,8 @@ def signature_breaks(old, new):
         loosened = new_kind == "POSITIONAL_OR_KEYWORD" and not kind.startswith("VAR")
         if (new_kind != kind and not loosened) or (kind in POSITIONAL and new_place != place):
             yield f"{name} is passed in another way"
-        if default not in (None, new_default):
+        # Progress that nobody asked for is shown only to a person who is waiting.
+        if default not in (None, new_default) and (name, new_default) != ("progress", "None"):
             yield f"the default of {name} was {default}, and is {new_default}"
     for name, (_, kind, default) in now.items():
         if default is None and not kind.startswith("VAR"):

@@ -16,6 +16,7 @@ from stagestruct.arrays import (
     Count,
     DynamicMask,
     Flag,
+    Matrix,
     Parameters,
     Scalar,
     Scalars,
@@ -34,6 +35,8 @@ from stagestruct.bifurcations.cycles.defining_systems import (
 )
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import STATIC, System
+from stagestruct.engine.compiled import Compiled
+from stagestruct.engine.paths import Path
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.implicit import differenced
 from stagestruct.states.cycles import floquet
@@ -94,9 +97,9 @@ class CycleBifurcation(Bifurcation):
         stable = PeriodicOrbit(self.system, self.orbit, self.code).each(others)
         return bool(stable) if is_single(self) else stable
 
-    def quantities(self, p: Parameters) -> Vector:
-        value, x, _ = _follow(self.system.equations, self.test, tuple(p), self._guess())
-        return jnp.append(value, self.system.totals @ x)
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        system = self.system
+        return _derivatives(system.equations, self.test, system.p, self._guess(), system.totals)
 
     def _guess(self) -> _Guess:
         bounds = np.array(self.system.interval(self.parameter))
@@ -152,6 +155,17 @@ def _follow(equations: Equations, test: int, p: tuple[Scalar, ...], guess: _Gues
     return differenced(partial(_solved, equations, test))(p, lax.stop_gradient(guess))
 
 
+@partial(Compiled, static=2, first=Path.FULL)
+def _derivatives(
+    equations: Equations, test: int, p: Parameters, guess: _Guess, totals: Matrix
+) -> tuple[Matrix, Vector]:
+    def quantities(p: Parameters) -> tuple[Vector, Vector]:
+        value, x, _ = _follow(equations, test, tuple(p), guess)
+        return (jnp.append(value, totals @ x),) * 2
+
+    return jax.jacfwd(quantities, has_aux=True)(p)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class GlobalBifurcation(Bifurcation):
@@ -187,7 +201,7 @@ class GlobalBifurcation(Bifurcation):
             "differentiated. Call diagram(..., cycles=True) at the other parameter values."
         )
 
-    def quantities(self, p: Parameters) -> NoReturn:
+    def derivatives(self) -> NoReturn:
         self.require_regular()
 
     def refined(self, system: System) -> NoReturn:

@@ -17,7 +17,8 @@ from stagestruct.arrays import (
     Scalar,
 )
 from stagestruct.equations.equations import Equations
-from stagestruct.numerics.newton import loop, newton, solve
+from stagestruct.numerics.control import loop
+from stagestruct.numerics.newton import newton, solve
 from stagestruct.states.cycles import floquet, shooting
 from stagestruct.states.cycles.shooting import SEGMENTS, TIGHT, Orbit, Packed, Shot
 from stagestruct.states.log_coordinates import Chart

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, Count, Flag, Parameters, Scalar, State, Vector
+from stagestruct.arrays import Array, Count, Flag, Matrix, Parameters, Scalar, State, Vector
 from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation
 from stagestruct.bifurcations.equilibria import defining_systems
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
@@ -18,7 +18,10 @@ from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coe
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.vmap import on_lanes
+from stagestruct.equations.derivatives import linearise
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import Node
+from stagestruct.numerics.implicit import slopes_of_root
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.rates import complete_states, whole_state
 from stagestruct.states.result import is_single
@@ -72,13 +75,19 @@ class EquilibriumBifurcation(Bifurcation):
     def steady_state(self) -> SteadyState:
         return SteadyState(self.system, self.x, self.mask, np.int8(0))
 
-    def quantities(self, p: Parameters) -> Vector:
-        equations, free = self.system.equations, self.free
-        point, value = defining_systems.follow(
-            equations, self.point, self.value, p, free, self.setting
-        )
-        x = _completed(equations, point.x, jnp.where(free, value, p))
-        return jnp.append(value, self.system.totals @ x)
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        equations, p, free = self.system.equations, self.system.p, self.free
+        point, setting = jax.tree.map(np.asarray, (self.point, self.setting))
+        w = np.r_[point.x, point.v, point.kappa, p]
+        jacobian = defining_systems.whole_system(equations, w, setting, point.across)[1]
+        by_point, by_p = np.hsplit(jacobian, [len(w) - len(p)])
+        slopes = slopes_of_root(np.c_[by_point, by_p[:, free]], np.where(free, 0.0, by_p))
+        # Derived variables follow the others, and the parameters: the threshold's own too.
+        moved = np.where(setting.resident[:, None], slopes[: len(point.x)], 0.0)
+        changes = np.vstack([moved, np.where(free[:, None], slopes[-1], np.eye(len(p)))])
+        by_all = linearise(_whole_state, equations, np.r_[point.x, p][:, None])[1][..., 0]
+        totals, x = self.system.totals, np.asarray(self.x)
+        return np.vstack([slopes[-1], totals @ by_all @ changes]), np.append(self.value, totals @ x)
 
     def refined(self, system: System) -> Bifurcation:
         if not is_traced((self, system)):
@@ -90,6 +99,11 @@ class EquilibriumBifurcation(Bifurcation):
         )  # fmt: skip
         at = system.moved(self.parameter, value)
         return replace(self, system=at, x=x, code=code, point=point)
+
+
+def _whole_state(equations: Equations, z: list[Node]) -> list[Node]:
+    size = len(equations.dynamic)
+    return equations.complete(whole_state(equations, z[:size]), z[size:])
 
 
 def _completed(equations: Equations, x: Float[Array, " dynamic"], p: Parameters) -> State:

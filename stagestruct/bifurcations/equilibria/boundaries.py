@@ -1,6 +1,7 @@
 """Every curve of invasions, folds and Hopf points in a plane, with no guess."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,7 @@ from stagestruct.bifurcations.equilibria.two_parameters import Plane, setting_on
 from stagestruct.bifurcations.gaps import Gap
 from stagestruct.bifurcations.line import stops_in
 from stagestruct.ecology.system import System
+from stagestruct.engine.together import together
 from stagestruct.equations.names import Values
 from stagestruct.numerics.arclength import End
 
@@ -38,14 +40,19 @@ class EquilibriumBoundaries:
         self.system, self.names = system, list(ranges)
         stops = np.array([stops_in(*ranges[name], slices) for name in self.names])
         self.gaps: list[Gap] = []
-        self.diagrams: list[EquilibriumDiagram] = []
-        for along, across, values in zip(self.names, self.names[::-1], stops[::-1], strict=True):
-            # The edges are left out: at a rate of 0, say, whole branches are degenerate.
-            for value in values[1:-1]:
-                fixed = system.moved(across, float(value))
-                self.diagrams.append(EquilibriumDiagram(fixed, along, *ranges[along], slices))
-                for gap in self.diagrams[-1].gaps:
-                    self._gap({across: float(value)} | gap.place, gap.community, gap.reason)
+        # The edges are left out: at a rate of 0, say, whole branches are degenerate.
+        lines = [
+            (along, across, value)
+            for along, across, values in zip(self.names, self.names[::-1], stops[::-1], strict=True)
+            for value in values[1:-1].tolist()
+        ]
+        self.diagrams = together(
+            partial(EquilibriumDiagram, system.moved(across, value), along, *ranges[along], slices)
+            for along, across, value in lines
+        )
+        for (_, across, value), diagram in zip(lines, self.diagrams, strict=True):
+            for gap in diagram.gaps:
+                self._gap({across: value} | gap.place, gap.community, gap.reason)
         scale = np.median([diagram.usual for diagram in self.diagrams], axis=0)
         self.plane = Plane(system, self.names, stops, scale)
         self.curves: list[Curve] = []

@@ -4,7 +4,6 @@ from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from stagestruct.arrays import (
@@ -17,7 +16,6 @@ from stagestruct.arrays import (
     LaneStates,
     LaneVariableMasks,
     LaneVectors,
-    Scalar,
     StackedMatrices,
     State,
     Vector,
@@ -34,10 +32,12 @@ from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setti
 from stagestruct.bifurcations.equilibria.eigenvalues import UNDEFINED
 from stagestruct.bifurcations.line import Line
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import linearise
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import Node
 from stagestruct.numerics.arclength import CurvePoint, Domain, Record, continue_curves
+from stagestruct.numerics.control import module_of
 from stagestruct.numerics.crossings import Crossing, Vertices
-from stagestruct.numerics.derivatives import linearise
 from stagestruct.states.rates import TRACE, per_capita, resident_variables
 
 # Every line has this many stops, repeating its bounds if need be, to share compiled code.
@@ -50,6 +50,12 @@ _WELL_AWAY, _VANISHING_DETERMINANT = 1e-3, 0.002
 _ROUNDING, _OUTSIDE_THE_BRACKET = 1e-11, 3e-6
 
 
+def _on_a_line(
+    equations: Equations, z: list[Node], base: list[Node], along: list[Node]
+) -> list[Node]:
+    return equations.balance(z[:-1], [b + z[-1] * a for b, a in zip(base, along, strict=True)])
+
+
 def _per_capita_system(
     equations: Equations,
     base: LaneParameters,
@@ -58,17 +64,13 @@ def _per_capita_system(
     z: LaneVectors,
     memory: Array,
 ) -> tuple[LaneStates, LaneMatrices, Array]:
-    size, count = len(resident), len(base)
-
-    def lane(z: list[Scalar], q: list[Scalar]) -> list[Scalar]:
-        return equations.balance(z[:-1], [q[i] + z[-1] * q[count + i] for i in range(count)])
-
-    x = jnp.where(resident, z[:-1], 0.0) + TRACE
-    f, jacobian = linearise(lane, jnp.concatenate([x, z[-1:]]), jnp.concatenate([base, along]))
-    inner = jnp.where(resident[None], per_capita(equations, x, f, jacobian[:, :-1]), 0.0)
-    jacobian = jnp.concatenate([inner, jacobian[:, -1:]], axis=1)
+    xp, size = module_of(z), len(resident)
+    x = xp.where(resident, z[:-1], 0.0) + TRACE
+    f, jacobian = linearise(_on_a_line, equations, xp.concatenate([x, z[-1:]]), base, along)
+    inner = xp.where(resident[None], per_capita(equations, x, f, jacobian[:, :-1]), 0.0)
+    jacobian = xp.concatenate([inner, jacobian[:, -1:]], axis=1)
     pinned = np.eye(size, size + 1)[..., None]
-    return jnp.where(resident, f, z[:-1]), jnp.where(resident[:, None], jacobian, pinned), memory
+    return xp.where(resident, f, z[:-1]), xp.where(resident[:, None], jacobian, pinned), memory
 
 
 def _continue(equations: Equations, steps: Count, *arrays: Array) -> tuple[CurvePoint, Record]:

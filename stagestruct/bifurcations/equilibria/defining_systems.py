@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float
 
 from stagestruct.arrays import (
@@ -26,15 +25,16 @@ from stagestruct.arrays import (
     Matrix,
     Parameters,
     Scalar,
-    Scalars,
     Vector,
 )
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import evaluate, linearise, tangents
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import ZERO, Node, where
 from stagestruct.numerics import linear
-from stagestruct.numerics.derivatives import linearise
+from stagestruct.numerics.control import loop, module_of
 from stagestruct.numerics.implicit import implicit
-from stagestruct.states.rates import TRACE, whole_state
+from stagestruct.states.rates import TRACE, dynamic_rates
 
 _ITERATIONS = 40
 # Newton converges quadratically, so after a relative step this small the point is exact.
@@ -65,43 +65,76 @@ class Critical(NamedTuple):
     across: Float[Array, " dynamic"]
 
 
-def conditions(
-    equations: Equations, z: list[Scalar], p: list[Scalar], setting: Setting, across: Scalars
-) -> list[Scalar]:
-    """The residuals, and then `J v`, for one lane. `z` holds `x`, `v` and `kappa`."""
-    size = len(equations.dynamic)
-    x = [jnp.where(setting.resident[i], z[i], 0.0) + TRACE for i in range(size)]
+def _conditions(
+    equations: Equations, z: list[Node], p: list[Node], masks: list[Node], across: list[Node]
+) -> list[Node]:
+    """The residuals, and then `J v`. `z` holds `x`, `v` and `kappa`, and `masks` the setting."""
+    size, flags = len(equations.dynamic), [mask > 0 for mask in masks]
+    resident, critical, hopf = flags[:size], flags[size:-1], flags[-1]
+    x = [where(resident[i], z[i], 0.0) + TRACE for i in range(size)]
     v, kappa = z[size : 2 * size], z[2 * size]
+    f = dynamic_rates(equations, x, p)
+    inverse = [where(critical[i], 1 / x[i], 0.0) for i in range(size)]
 
-    def rates(x: list[Scalar]) -> list[Scalar]:
-        values = equations.rates(whole_state(equations, x), p)
-        return [values[i] for i in equations.dynamic]
-
-    f, linear_map = jax.linearize(rates, x)
-    inverse = [jnp.where(setting.critical[i], 1 / x[i], 0.0) for i in range(size)]
-
-    def times(vector: list[Scalar]) -> list[Scalar]:
-        change = [jnp.where(setting.critical[i], vector[i] * x[i], 0.0) for i in range(size)]
-        return [a * b for a, b in zip(linear_map(change), inverse, strict=True)]
+    def times(vector: list[Node]) -> list[Node]:
+        change = [where(critical[i], vector[i] * x[i], 0.0) for i in range(size)]
+        return [a * b for a, b in zip(tangents(f, x, change), inverse, strict=True)]
 
     once = times(v)
     twice = times(once)
-    together = (equations.members.T @ equations.members)[
-        np.ix_(equations.dynamic, equations.dynamic)
+    members = equations.members[:, equations.dynamic]
+    total = [
+        sum(x[j] for j in np.flatnonzero(row)) if row.any() else 1.0 for row in members.T @ members
     ]
-    total = [sum(x[j] for j in np.flatnonzero(row)) if row.any() else 1.0 for row in together]
     steady = [
-        jnp.where(setting.resident[i], f[i] / jnp.where(setting.resident[i], total[i], 1.0), z[i])
-        for i in range(size)
+        where(resident[i], f[i] / where(resident[i], total[i], 1.0), z[i]) for i in range(size)
     ]
     neutral = [
-        jnp.where(
-            setting.critical[i], jnp.where(setting.hopf, twice[i] + kappa * v[i], once[i]), v[i]
-        )
-        for i in range(size)
+        where(critical[i], where(hopf, twice[i] + kappa * v[i], once[i]), v[i]) for i in range(size)
     ]
-    fixed = jnp.where(setting.hopf, sum(a * b for a, b in zip(across, v, strict=True)), kappa)
-    return [*steady, *neutral, sum(a * a for a in v) - 1, fixed, *once]
+    fixed = where(hopf, sum(a * b for a, b in zip(across, v, strict=True)), kappa)
+    return [*steady, *neutral, sum((a * a for a in v), ZERO) - 1, fixed, *once]
+
+
+def _masks(setting: Setting) -> Float[Array, "masks ..."]:
+    xp = module_of(*setting)
+    parts = setting.resident, setting.critical, xp.asarray(setting.hopf)[None]
+    return xp.concatenate(parts).astype(float)
+
+
+def _in_a_plane(
+    equations: Equations, z: list[Node], masks: list[Node], across: list[Node], base: list[Node],
+    *along: list[Node],
+) -> list[Node]:  # fmt: skip
+    free = z[-len(along) :]
+    p = [
+        value + sum(step * own[i] for step, own in zip(free, along, strict=True))
+        for i, value in enumerate(base)
+    ]
+    return _conditions(equations, z, p, masks, across)
+
+
+def _of_all(
+    equations: Equations, w: list[Node], masks: list[Node], across: list[Node]
+) -> list[Node]:
+    size = 2 * len(across) + 1
+    return _conditions(equations, w[:size], w[size:], masks, across)[: size + 1]
+
+
+def _whole_system(equations: Equations, _: None, *arrays: LaneVectors) -> tuple[Array, Array]:
+    return linearise(_of_all, equations, *arrays)
+
+
+_whole_systems = Kernel(_whole_system, width=1, batches=1)
+
+
+def whole_system(
+    equations: Equations, w: Vector, setting: Setting, across: Vector
+) -> tuple[Vector, Matrix]:
+    """The residuals and their Jacobian, given `x`, `v`, `kappa` and then all parameters."""
+    lane = (np.asarray(a)[:, None] for a in (w, _masks(setting), across))
+    residual, jacobian = _whole_systems(equations, None, *lane)
+    return residual[..., 0], jacobian[..., 0]
 
 
 def linearised_conditions(
@@ -113,23 +146,11 @@ def linearised_conditions(
     across: LaneVectors,
 ) -> tuple[LaneVectors, LaneMatrices, LaneVectors]:
     """Residual, Jacobian and the next `across` in each lane, at parameters `base + z @ along`."""
-    size, free, count = len(equations.dynamic), len(along), len(base)
-
-    def lane(z: list[Scalar], q: list[Scalar]) -> list[Scalar]:
-        p = [
-            q[i] + sum(z[k - free] * q[(k + 1) * count + i] for k in range(free))
-            for i in range(count)
-        ]
-        rest = q[(free + 1) * count :]
-        masks = [a > 0 for a in rest[: 2 * size + 1]]
-        own = Setting(masks[:size], masks[size:-1], masks[-1])
-        return conditions(equations, z, p, own, rest[2 * size + 1 :])
-
-    given = [base, *along, setting.resident, setting.critical, setting.hopf[None], across]
-    value, jacobian = linearise(lane, z, jnp.concatenate([a.astype(float) for a in given]))
+    xp, size = module_of(z), len(equations.dynamic)
+    value, jacobian = linearise(_in_a_plane, equations, z, _masks(setting), across, base, *along)
     v, once = z[size : 2 * size], value[-size:]
     normal = once - (once * v).sum(0) * v
-    normal = jnp.where(setting.hopf, normal / jnp.sqrt((normal * normal).sum(0) + 1e-300), 0.0)
+    normal = xp.where(setting.hopf, normal / xp.sqrt((normal * normal).sum(0) + 1e-300), 0.0)
     return value[:-size], jacobian[:-size], normal
 
 
@@ -143,7 +164,7 @@ def find(
     *masks: Bool[Array, "... lanes"],
 ) -> tuple[LaneVectors, LaneVectors, LaneMask]:
     """Newton's method for one free parameter: the point, its `across`, and whether it converged."""
-    size, setting = len(equations.dynamic), Setting(*masks)
+    xp, size, setting = module_of(z), len(equations.dynamic), Setting(*masks)
     row = np.arange(len(z))[:, None]
     positive = (row < size) | ((row == 2 * size) & setting.hopf)
     start = z
@@ -153,32 +174,32 @@ def find(
         residual, jacobian, normal = linearised_conditions(
             equations, base, along[None], setting, z, across
         )
-        scale = jnp.where(positive & (z > 0), z, 1.0)
-        scale = jnp.where(
-            row == 2 * size + 1, jnp.maximum(jnp.abs(z), jnp.abs(start)) + (start == 0), scale
+        scale = xp.where(positive & (z > 0), z, 1.0)
+        scale = xp.where(
+            row == 2 * size + 1, xp.maximum(xp.abs(z), xp.abs(start)) + (start == 0), scale
         )
         jacobian = jacobian * scale[None]
-        weight = 1 / (jnp.abs(jacobian).max(1) + 1e-300)
+        weight = 1 / (xp.abs(jacobian).max(1) + 1e-300)
         change = linear.solve(jacobian * weight[:, None], -(residual * weight)[:, None]).x[:, 0]
-        change = jnp.where(jnp.concatenate([setting.resident, row[size:] >= 0 * done]), change, 0.0)
+        change = xp.where(xp.concatenate([setting.resident, row[size:] >= 0 * done]), change, 0.0)
         # One factor for the whole step, so that it keeps its direction.
-        excess = jnp.where(
-            positive, -change / _MOST_LOSS, jnp.where(row < 2 * size, jnp.abs(change), 0.0)
+        excess = xp.where(
+            positive, -change / _MOST_LOSS, xp.where(row < 2 * size, xp.abs(change), 0.0)
         )
-        new = z + scale * change / jnp.maximum(excess.max(0), 1.0)
+        new = z + scale * change / xp.maximum(excess.max(0), 1.0)
         # A parameter that tends to 0 is settled once nothing else moves.
-        small = jnp.abs(change[:-1]).max(0) < _TOLERANCE
-        small &= (jnp.abs(change[-1]) < _TOLERANCE) | (jnp.abs(residual * weight).max(0) < _EXACT)
+        small = xp.abs(change[:-1]).max(0) < _TOLERANCE
+        small &= (xp.abs(change[-1]) < _TOLERANCE) | (xp.abs(residual * weight).max(0) < _EXACT)
         return (
             k + 1,
-            jnp.where(done, z, new),
-            jnp.where(done, old, normal),
-            done | small | jnp.isnan(new).any(0),
+            xp.where(done, z, new),
+            xp.where(done, old, normal),
+            done | small | xp.isnan(new).any(0),
         )
 
-    state = jnp.int32(0), z, across, jnp.zeros(z.shape[1], bool)
-    _, z, normal, done = lax.while_loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), step, state)
-    return z, normal, done & jnp.isfinite(z).all(0)
+    state = xp.int32(0), z, across, xp.zeros(z.shape[1], bool)
+    _, z, normal, done = loop(lambda s: (s[0] < _ITERATIONS) & ~s[-1].all(), step, state, xp)
+    return z, normal, done & xp.isfinite(z).all(0)
 
 
 find_thresholds = Kernel(find, width=32, batches=2)
@@ -206,10 +227,8 @@ def follow(
 
     def residual(z: Vector, p: Parameters, fixed: tuple[Array, Setting, Vector]) -> Vector:
         free, setting, across = fixed
-        values = conditions(
-            equations, list(z[:-1]), list(jnp.where(free, z[-1], p)), setting, across
-        )
-        return jnp.stack(values[: len(z)])
+        w = jnp.concatenate([z[:-1], jnp.where(free, z[-1], p)])
+        return evaluate(_of_all, equations, w, _masks(setting), across)
 
     z = implicit(residual, joined(point, value, jnp), p, (free, setting, point.across))
     point, value = parted(z, point.across)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
@@ -14,18 +12,25 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneVectors,
     Matrix,
-    Scalar,
     StackedMatrices,
 )
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import evaluate, tangents
 from stagestruct.equations.equations import Equations
-from stagestruct.numerics.derivatives import evaluate
-from stagestruct.states.rates import TRACE, whole_state
+from stagestruct.equations.graph import Node
+from stagestruct.states.rates import TRACE, dynamic_rates
 
 # A sum this small beside its terms is rounding error.
 _NOISE = 1e-11
 _Rows = Float[Array, "lanes dynamic"]
 _ComplexRows = Complex[Array, "lanes dynamic"]
+
+
+def _derivatives(
+    equations: Equations, x: list[Node], p: list[Node], a: list[Node], b: list[Node], c: list[Node]
+) -> list[Node]:
+    second = tangents(tangents(dynamic_rates(equations, x, p), x, a), x, b)
+    return [*second, *tangents(second, x, c)]
 
 
 def _forms(
@@ -36,22 +41,7 @@ def _forms(
     directions: Float[Array, "3 dynamic lanes"],
 ) -> Float[Array, "2 dynamic lanes"]:
     """The rates' second derivative along the first two directions, and the third along all."""
-    size = len(x)
-
-    def lane(x: list[Scalar], q: list[Scalar]) -> list[Scalar]:
-        a, b, c = (q[k * size : (k + 1) * size] for k in range(3))
-
-        def rates(x: list[Scalar]) -> list[Scalar]:
-            values = equations.rates(whole_state(equations, x), q[3 * size :])
-            return [values[i] for i in equations.dynamic]
-
-        def second(x: list[Scalar]) -> list[Scalar]:
-            return jax.jvp(lambda y: jax.jvp(rates, (y,), (a,))[1], (x,), (b,))[1]
-
-        return [value for part in jax.jvp(second, (x,), (c,)) for value in part]
-
-    given = jnp.concatenate([directions.reshape(3 * size, -1), p])
-    return evaluate(lane, jnp.maximum(x, TRACE), given).reshape(2, size, -1)
+    return evaluate(_derivatives, equations, x.clip(TRACE), p, *directions).reshape(2, len(x), -1)
 
 
 _kernel = Kernel(_forms, batches=4)

@@ -4,10 +4,6 @@ There no parameter is a smooth function of the others, but the threshold's equat
 smooth in the state and the parameters together. So they become the constraints of the search.
 """
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
@@ -15,29 +11,12 @@ from scipy.optimize import minimize
 from stagestruct.arrays import Array, Matrix, Parameters, State, Vector
 from stagestruct.bifurcations.equilibria import defining_systems
 from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation
-from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
-from stagestruct.equations.equations import Equations
+from stagestruct.bifurcations.equilibria.defining_systems import Critical
 
 _MOST_STEPS = 300
 # A pull towards the present state keeps the point a hair from a cusp, where it could not be
 # refined. The distance changes by about the square of this.
 _PULL = 1e-5
-
-
-@partial(jax.jit, static_argnums=0)
-def _conditions(
-    equations: Equations, unknowns: Vector, setting: Setting, across: Vector
-) -> tuple[Matrix, Vector]:
-    """The Jacobian and the residuals, given the critical point and then all parameters."""
-    size = 2 * len(across) + 1
-
-    def residual(w: Vector) -> tuple[Vector, Vector]:
-        values = defining_systems.conditions(
-            equations, list(w[:size]), list(w[size:]), setting, across
-        )
-        return (jnp.stack(values[: size + 1]),) * 2
-
-    return jax.jacfwd(residual, has_aux=True)(unknowns)
 
 
 def constrained_nearest(
@@ -76,7 +55,7 @@ def constrained_nearest(
 
     def conditions(u: Vector) -> tuple[Vector, Matrix]:
         w = unknowns(u)
-        jacobian, residual = map(np.asarray, _conditions(equations, w, setting, point.across))
+        residual, jacobian = defining_systems.whole_system(equations, w, setting, point.across)
         return residual, length * (jacobian * np.where(factors, w, 1.0))[:, varied]
 
     def objective(u: Vector) -> tuple[float, Vector]:

@@ -1,9 +1,7 @@
 """The nearest point of a threshold, by descent along it in the log ratios of the parameters."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
@@ -12,6 +10,7 @@ from jaxtyping import Bool
 from stagestruct.arrays import Array, Parameters, Scalar
 from stagestruct.bifurcations.equilibria import defining_systems
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations
 
 # The optimiser's first step, as a share of the distance: Newton must still find the point.
@@ -55,7 +54,7 @@ def _squared_distance(
     return jnp.where(found & jnp.isfinite(size), size, jnp.inf), (ratios, point, value)
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def descend(equations: Equations, surface: Surface) -> _Reached:
     length = jnp.linalg.norm(surface.ratios)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
@@ -122,7 +121,7 @@ class NearestSearch:
             surface = Surface(
                 found.point, found.setting, free, p @ free, self.default, self.ratios(p), varies
             )
-            ratios, point, _ = jax.tree.map(np.asarray, descend(self.system.equations, surface))
+            ratios, point, _ = descend(self.system.equations, surface)
             target = self.default * np.exp(ratios)
             inside = ((target >= self.bounds[0]) & (target <= self.bounds[1])).all()
             if not (inside and (nearer := self.threshold_at(_moved(encounter, target, point)))):

@@ -10,6 +10,7 @@ from stagestruct.bifurcations.nearest.search import NearestSearch
 from stagestruct.bifurcations.threshold import Threshold, as_threshold
 from stagestruct.ecology.limits import as_number
 from stagestruct.ecology.tabular import Tabular
+from stagestruct.engine.progress import shows_progress
 from stagestruct.equations.names import label, require_distinct
 from stagestruct.states.equilibria.equilibrium import Equilibrium, steady_state_of
 from stagestruct.states.failure import SolveError, warn
@@ -59,8 +60,13 @@ class NearestThreshold(Tabular):
         return "\n".join([f"Nearest threshold ({claim}): {met}", *doubts])
 
 
+@shows_progress
 def nearest_threshold(
-    equilibrium: Equilibrium, names: str | Iterable[str], *, reach: float = 7.0
+    equilibrium: Equilibrium,
+    names: str | Iterable[str],
+    *,
+    reach: float = 7.0,
+    progress: bool | None = None,
 ) -> NearestThreshold:
     """The smallest relative change of some parameters, together, that ends a state's stability.
 
@@ -72,6 +78,7 @@ def nearest_threshold(
         equilibrium: A stable equilibrium.
         names: The parameters that may change. Each keeps its sign, and stays within its bounds.
         reach: The greatest distance searched, as the Euclidean norm of log ratios.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     state = steady_state_of(equilibrium, "nearest_threshold")
     model, names = equilibrium.model, [names] if isinstance(names, str) else list(names)

@@ -174,11 +174,14 @@ class Structured(Part):
         for stage, older in pairwise(self.stages):
             assert stage.size_ratio is not None
             ratio = ledger.value(stage.size_ratio, f"the size ratio of {stage.name}", RATIO)
-            rate = maturation_rate(ledger.growth[stage.name], ledger.mortality[stage.name], ratio)
-            move(stage.name, older.name, rate)
+            production = ledger.named("production", stage.name, ledger.growth[stage.name])
+            mortality = ledger.named("mortality", stage.name, ledger.mortality[stage.name])
+            rate = maturation_rate(production, mortality, ratio)
+            move(stage.name, older.name, ledger.named("maturation", stage.name, rate))
         adult = self.stages[-1].name
-        production = ledger.growth[adult]
-        move(adult, self.stages[0].name, jnp.where(production > 0, production, 0.0))
+        production = ledger.named("production", adult, ledger.growth[adult])
+        rate = jnp.where(production > 0, production, 0.0)
+        move(adult, self.stages[0].name, ledger.named("reproduction", adult, rate))
 
 
 def _death_rate(owner: Species | Stage | Structured, ledger: Ledger) -> Scalar:

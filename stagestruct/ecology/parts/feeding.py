@@ -8,7 +8,7 @@ from stagestruct.ecology.limits import NON_NEGATIVE, Interval
 from stagestruct.ecology.parts.ledger import SHARE, Coefficient, Ledger, Recycle, is_zero, shares
 from stagestruct.equations.names import unknown
 
-_RESPONSES = ("linear", "type2", "type3")
+_RESPONSES = ("linear", "type1", "type2", "type3")
 PerPrey = Coefficient | Mapping[str, Coefficient]
 
 
@@ -25,8 +25,8 @@ class Diet:
         efficiency: The share of intake that becomes the consumer's biomass; one for all prey, or
             one for each.
         handling: The handling time; one for all prey, or one for each.
-        response: `"linear"` (no handling), `"type2"` (n = 1) or `"type3"` (n = 2). Left out, it
-            is type 2 if there is a handling time, and linear if not.
+        response: `"linear"` or `"type1"` (no handling), `"type2"` (n = 1) or `"type3"` (n = 2).
+            Left out, it is type 2 if there is a handling time, and linear if not.
         interference: How much consumers hinder one another (Beddington-DeAngelis), per unit of
             their biomass.
         recycle: The resource that takes what is eaten but not assimilated, or a dict with the
@@ -49,7 +49,7 @@ class Diet:
             )
         if self.response is not None and self.response not in _RESPONSES:
             raise ValueError(unknown("response", self.response, _RESPONSES, "a Diet"))
-        if self.response == "linear" and self.handling is not None:
+        if self.response in ("linear", "type1") and self.handling is not None:
             raise ValueError("a linear response has no handling time; use response='type2'.")
         if self.response in ("type2", "type3") and self.handling is None:
             raise ValueError(f"a {self.response} response needs a handling time: give handling=.")
@@ -81,7 +81,7 @@ class Diet:
             hindered = ledger.value(self.interference, f"the interference of {consumer}")
             busy = hindered * y[consumer] + (0.0 if busy is None else busy)
         if busy is not None:
-            searching = 1 / (1 + busy)
+            searching = ledger.named("searching", consumer, 1 / (1 + busy))
             clearance = {prey: rate * searching for prey, rate in clearance.items()}
         for prey, rate in clearance.items():
             ledger.growth[consumer] += of(self.efficiency, "efficiency", prey) * rate * y[prey]

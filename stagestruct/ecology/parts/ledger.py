@@ -7,6 +7,7 @@ from typing import Any
 from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import NON_NEGATIVE, Interval, Limit, as_number
 from stagestruct.equations.equations import Formula
+from stagestruct.equations.names import spelled
 
 Coefficient = float | str | Callable[[Any], Scalar]
 """A number, a parameter's name, or a function of the parameters."""
@@ -54,12 +55,14 @@ class Ledger:
         self.growth: dict[str, Scalar] = defaultdict(float)
         self.mortality: dict[str, Scalar] = defaultdict(float)
         self.limits: dict[str, Limit] = {}
+        self.flows: dict[str, Scalar] = {}
 
     def value(
         self, coefficient: Coefficient, what: str, interval: Interval = NON_NEGATIVE
     ) -> Scalar:
         """A coefficient's value. Its limit is noted, for the model to check from then on."""
         if isinstance(coefficient, str):
+            coefficient = spelled(coefficient, list(self.p))
             if coefficient not in list(self.p):
                 raise ValueError(
                     f"{what} is {coefficient!r}, but the model has no parameter {coefficient!r}. "
@@ -71,6 +74,11 @@ class Ledger:
         else:
             Limit(what, interval).check({what: as_number(what, coefficient)})
         return evaluate(coefficient, self.p)
+
+    def named(self, what: str, whose: str, value: Scalar) -> Scalar:
+        """The same value. The model's equations will show it under a name."""
+        self.flows[f"{what}_{whose}"] = value
+        return value
 
     def stages(self, name: str) -> tuple[str, ...]:
         """The variables that a population's or a variable's name stands for."""

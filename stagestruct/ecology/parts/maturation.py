@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from scipy.special import bernoulli, factorial
 
 from stagestruct.arrays import Scalar
+from stagestruct.equations.named import named
 
 # The even terms of u / expm1(u). For |u| within their radius they give three derivatives to
 # rounding.
@@ -15,6 +16,7 @@ _UNDERFLOW = 700.0
 _NO_PRODUCTION = 1e-35
 
 
+@named
 def maturation_rate(production: Scalar, mortality: Scalar, size_ratio: Scalar) -> Scalar:
     """Rate at which a stage's biomass moves on to the next stage, per unit of biomass.
 

@@ -1,7 +1,6 @@
 """A DataFrame as parameter sets, and the labels that go with them."""
 
 import re
-import warnings
 from numbers import Real
 
 import numpy as np
@@ -12,6 +11,7 @@ from stagestruct.ecology.system import System
 from stagestruct.equations.names import closest, require_distinct, unknown
 from stagestruct.maps.datasets import require_free
 from stagestruct.maps.points import Points
+from stagestruct.states.failure import warn
 
 _DECIMAL = r"\s*[-+]?(\d*[.,]\d+|\d+(?=[eE]))([eE][-+]?\d+)?\s*"
 _CHECKED_AT_ONCE = 2**18
@@ -33,7 +33,7 @@ def read_frame(system: System, frame: pd.DataFrame) -> tuple[Points, dict[str, C
         if name in names:
             columns[name] = _numbers(name, frame[name])
         else:
-            columns[name] = _labels(system, name, frame[name], warn=bool(names))
+            columns[name] = _labels(system, name, frame[name], warns=bool(names))
     if not names:
         raise ValueError(
             f"no column of the table is a parameter. The model has: {', '.join(system.params)}."
@@ -63,7 +63,7 @@ def _numbers(name: str, column: pd.Series) -> Column:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _labels(system: System, name: str, column: pd.Series, warn: bool) -> Column:
+def _labels(system: System, name: str, column: pd.Series, warns: bool) -> Column:
     def bare(text: str) -> str:
         return re.sub(r"[\W_]", "", text).casefold()
 
@@ -74,11 +74,11 @@ def _labels(system: System, name: str, column: pd.Series, warn: bool) -> Column:
     if alike or ((numeric or decimals) and closest(name, system.params)):
         cause = unknown("parameter", name, system.params)
         raise ValueError(f"{cause} If that column of the table is a label, rename it.")
-    if numeric and warn:
-        warnings.warn(
+    if numeric and warns:
+        warn(
             f"the column {name!r} holds numbers but is no parameter of the model: it is carried "
             "along as a label, and changes no result.",
-            stacklevel=5,
+            UserWarning,
         )
     return values
 

@@ -1,5 +1,6 @@
 """Every equilibrium at each of many parameter sets."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
@@ -7,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.system import System
+from stagestruct.engine.progress import advance, shows_progress, stage
 from stagestruct.equations.names import require_distinct
 from stagestruct.maps import datasets
 from stagestruct.maps.equilibria import prepared_search
@@ -32,6 +33,7 @@ _SIMULATED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
 _WAY_OUT = "Pass store='scan.zarr', which writes the result to disk as it goes."
 
 
+@shows_progress
 def scan(
     model: Model,
     points: Mapping[str, Any] | pd.DataFrame,
@@ -40,7 +42,7 @@ def scan(
     client: Any = None,
     *,
     attractors: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
     threads: int | None = None,
     tile_size: int | None = None,
 ) -> "xr.Dataset":
@@ -55,7 +57,7 @@ def scan(
             scan. The result is then read from the folder as it is used.
         client: A `dask.distributed` client, to run the tiles on a cluster.
         attractors: Also count each set's attractors, oscillations too, as `regime_map` does.
-        progress: Show a progress bar.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
         threads: By default one for each core or device.
         tile_size: The most points in one task. A store keeps the tiles that it began with.
 
@@ -76,7 +78,7 @@ def scan(
         datasets.require_memory(len(layout.points), layout.bytes_at_a_point(1), _WAY_OUT)
 
     def plan() -> tuple[Job, tuple[int, ...], int]:
-        search, roots = prepared_search(system, layout.points)
+        search, roots = prepared_search(system, layout.points, attractors and client is None)
         numbers = len(system.variables) * max(1, (1 + len(names)) // 4)
         size = datasets.default_tile_size(len(layout.points), roots, numbers)
         coarse = max(16, _SEARCHED_IN_A_TILE // len(search.communities))
@@ -85,14 +87,11 @@ def scan(
         job = Job(search, positions, STARTS if attractors else None)
         return job, layout.points.tile_shape(tile_size or size), int(np.ceil(roots))
 
-    with (
-        Workers(threads, client) as workers,
-        tqdm(total=len(layout.points), unit=" sets", unit_scale=True, disable=not progress) as bar,
-    ):
+    with Workers(threads, client) as workers:
         if store is None:
-            result = _in_memory(layout, *plan(), workers, bar)
+            result = _in_memory(layout, *plan(), workers)
         else:
-            result = _stored(Store(store, layout), plan, workers, bar)
+            result = _stored(Store(store, layout), plan, workers)
     datasets.warn_of(datasets.count_doubts(result.doubt), result.doubt)
     return result
 
@@ -111,16 +110,19 @@ def _read_points(system: System, points: Any) -> tuple[Points, dict[str, Column]
 
 
 def _solve_tiles(
-    job: Job, points: Points, regions: Mapping[int, Region], workers: Workers, bar: tqdm
+    job: Job, points: Points, regions: Mapping[int, Region], workers: Workers
 ) -> Iterator[tuple[int, TileResult]]:
     numbers = list(regions)
+    left = sum(math.prod(cut.stop - cut.start for cut in region) for region in regions.values())
+    # As its start, tiles of an earlier run do not flatter the time remaining.
+    stage("scan", len(points), "sets", done=len(points) - left)
     for k, solved in workers.each(job, map(points.tile, regions.values())):
         yield numbers[k], solved
-        bar.update(len(solved.doubt))
+        advance(len(solved.doubt))
 
 
 def _in_memory(
-    layout: Layout, job: Job, tile_shape: tuple[int, ...], roots: int, workers: Workers, bar: tqdm
+    layout: Layout, job: Job, tile_shape: tuple[int, ...], roots: int, workers: Workers
 ) -> "xr.Dataset":
     import xarray as xr  # Slow to import.
 
@@ -128,7 +130,7 @@ def _in_memory(
     # The tiles and the dataset are both held for a moment.
     datasets.require_memory(len(points), 2 * layout.bytes_at_a_point(roots), _WAY_OUT)
     regions = dict(enumerate(points.regions(tile_shape)))
-    solved_tiles = dict(_solve_tiles(job, points, regions, workers, bar))
+    solved_tiles = dict(_solve_tiles(job, points, regions, workers))
     slots = {
         axis: in_order([*always, *(s for b in solved_tiles.values() for s in b.rows[axis].slots)])
         for axis, always in layout.slots.items()
@@ -155,19 +157,13 @@ def _in_memory(
 
 
 def _stored(
-    store: Store, plan: Callable[[], tuple[Job, tuple[int, ...], int]], workers: Workers, bar: tqdm
+    store: Store, plan: Callable[[], tuple[Job, tuple[int, ...], int]], workers: Workers
 ) -> "xr.Dataset":
     if not store.is_finished():
         job, tile_shape, roots = plan()
         with store.writing(tile_shape, roots):
             missing, points = store.missing(), store.layout.points
-            # As its start, tiles of an earlier run do not flatter the time remaining.
-            bar.reset()
-            bar.initial = bar.n = bar.last_print_n = len(points) - sum(
-                len(points.tile(region)) for region in missing.values()
-            )
-            with closing(_solve_tiles(job, points, missing, workers, bar)) as solved_tiles:  # type: ignore[type-var]
+            with closing(_solve_tiles(job, points, missing, workers)) as solved_tiles:  # type: ignore[type-var]
                 for number, solved in solved_tiles:
                     store.write(number, missing[number], solved)
-    bar.update(len(store.layout.points) - bar.n)
     return read_store(store.path)

@@ -21,6 +21,7 @@ import numpy as np
 
 from stagestruct.maps import datasets
 from stagestruct.maps.points import Region
+from stagestruct.maps.scans.identity import mismatch
 from stagestruct.maps.scans.layout import SLOT_LABELS, Layout
 from stagestruct.maps.scans.tiles import Slot, TileResult, in_order
 
@@ -162,8 +163,8 @@ class Store:
 
     def _difference(self, found: dict[str, Any]) -> str | None:
         own = self.layout.attrs
-        if found["model"] != own["model"]:
-            return "the model's equations differ, or another version of JAX traced them"
+        if why := mismatch(self.layout.system.equations, found["model"]):
+            return why
         if found["points"] != self._points:
             return "its points differ"
         for group in ("parameters", "settings"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from stagestruct.arrays import LaneStates
 from stagestruct.ecology.limits import as_number, require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Tabular
+from stagestruct.engine.progress import shows_progress
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike
 from stagestruct.states.attractors.listing import Attractor, as_attractor, distinct_labels, in_order
@@ -136,10 +138,16 @@ def _draw(
     )
 
 
+@shows_progress
 def basins(
-    model: Model, region: Mapping[str, Any] | None = None, *, starts: int = 1024, log: bool = False,
+    model: Model,
+    region: Mapping[str, Any] | None = None,
+    *,
+    starts: int = 1024,
+    log: bool = False,
     seed: int = 0,
-) -> Basins:  # fmt: skip
+    progress: bool | None = None,
+) -> Basins:
     """The share of starts that reaches each attractor.
 
     Args:
@@ -150,6 +158,7 @@ def basins(
         starts: How many Sobol points to start from.
         log: Spread them evenly in log biomass. Default ranges then span a factor of a million.
         seed: Chooses the points.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     system = system_of(model, "basins")
     count, portrait = require_whole("starts", starts, 1), PhasePortrait(system)
@@ -158,9 +167,10 @@ def basins(
     empty = (x == 0) & (system.equations.members.sum(0) == 0)[:, None]
     u = portrait.chart.encode(np.where(empty, _NEARLY_EMPTY * portrait.scale, x))
     with ThreadPoolExecutor() as pool:
-        exploring = pool.submit(portrait.explore, STARTS)
+        exploring = pool.submit(copy_context().run, portrait.explore, STARTS)
         parts = np.array_split(u, -(-count // _RUNS_IN_A_TASK), axis=1)
-        ends = LimitSets.join(*pool.map(portrait.limit_sets, parts))
+        tasks = [pool.submit(copy_context().run, portrait.limit_sets, part) for part in parts]
+        ends = LimitSets.join(*(task.result() for task in tasks))
     oscillations = [
         (as_attractor(model, found), limit_set)
         for found, limit_set in portrait.oscillations(LimitSets.join(exploring.result(), ends))

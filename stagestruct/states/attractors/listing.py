@@ -8,6 +8,7 @@ import pandas as pd
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Results
+from stagestruct.engine.progress import shows_progress
 from stagestruct.equations.names import label
 from stagestruct.states import communities
 from stagestruct.states.attractors.irregular import Irregular
@@ -56,7 +57,10 @@ def in_order(found: list[Attractor]) -> list[Attractor]:
     return sorted(found, key=key)
 
 
-def attractors(model: Model, *, starts: int = STARTS) -> Results[Attractor]:
+@shows_progress
+def attractors(
+    model: Model, *, starts: int = STARTS, progress: bool | None = None
+) -> Results[Attractor]:
     """Every stable equilibrium, and every cycle or irregular attractor that runs can find.
 
     Each has `.kind`, `.community`, and `.minimum`, `.maximum` and `.mean` by name. If the list is
@@ -66,6 +70,7 @@ def attractors(model: Model, *, starts: int = STARTS) -> Results[Attractor]:
         model: The model.
         starts: Spread-out runs, besides those that start next to unstable equilibria. More find
             smaller basins.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     system = system_of(model, "attractors")
     require_whole("starts", starts, 1)

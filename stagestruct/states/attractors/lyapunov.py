@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from stagestruct.arrays import Array, LaneCoordinates, LaneFloats, PopulationMask, State
 from stagestruct.ecology.system import System
+from stagestruct.engine.paths import Path, on_path
 from stagestruct.states.attractors.limit_sets import LimitSets
 from stagestruct.states.log_coordinates import ABSENT_FOR_GOOD, Chart
 from stagestruct.states.rates import complete_states
@@ -47,6 +48,7 @@ class Observation(NamedTuple):
     fading: bool
 
 
+@on_path(Path.FULL)
 def observe(system: System, limit_set: LimitSets) -> Observation:
     """Follow one oscillation with many runs."""
     equations, chart = system.equations, Chart(system.equations)

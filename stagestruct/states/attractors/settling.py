@@ -11,6 +11,7 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneStates,
 )
+from stagestruct.engine.paths import Path, on_path
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.attractors.fixed_points import LEAST_AMPLITUDE, Verdict, find_fixed_points
 from stagestruct.states.attractors.limit_sets import Kind, LimitSets, representatives
@@ -18,7 +19,13 @@ from stagestruct.states.equilibria.newton import STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.failure import Doubt
 from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, FLOOR, Chart
-from stagestruct.states.runs.segments import Segment, amplitude, integrate_segments, tolerance_for
+from stagestruct.states.runs.segments import (
+    Segment,
+    amplitude,
+    integrate_segments,
+    segments_are_ready,
+    tolerance_for,
+)
 
 # A stable equilibrium has captured a run this close to it, in logarithms.
 _CAPTURE = 2e-3
@@ -48,6 +55,10 @@ _STEADY = 2
 _SURVIVING = 0.02
 # A run that comes back to an unknown equilibrium after so many pushes has found a missed one.
 _MOST_PERTURBATIONS, _PERTURBATION = 3, 0.03
+# In so many steps rounding error does not grow to anything that matters.
+_BRIEF = 1200
+# Starts are multiples of this: far above the rounding error of the equilibria that they come from.
+_GRAIN = 2.0**-30
 
 
 def settle(
@@ -68,16 +79,27 @@ def settle(
     long looked alike share one set, which saves time but may miscount basins. With `rough`,
     so do cycles of nearly the same range and mean.
     """
-    runs = _Runs(chart, p, scale, roots, point, u, rough)
-    steps, used = _FIRST_SEGMENT, 0
-    while len(runs.active) and used < 12 * patience:
-        used += steps
-        with np.errstate(all="ignore"):
-            runs.advance(steps, patient=used >= patience, budget=patience)
-            if merge:
-                runs.merge()
-        # Those left by then may need thousands of steps for one period.
-        steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_SEGMENT)
+    u, scale = np.round(u / _GRAIN) * _GRAIN, np.exp(np.round(np.log(scale) / _GRAIN) * _GRAIN)
+
+    def followed(most: int) -> _Runs:
+        runs = _Runs(chart, p, scale, roots, point, u, rough)
+        steps, used = _FIRST_SEGMENT, 0
+        while len(runs.active) and used < most:
+            used += steps
+            with np.errstate(all="ignore"):
+                runs.advance(steps, patient=used >= patience, budget=patience)
+                if merge:
+                    runs.merge()
+            # Those left by then may need thousands of steps for one period.
+            steps = steps * 3 // 2 if used > patience else min(steps * 3 // 2, _LONGEST_SEGMENT)
+        return runs
+
+    # Chaos magnifies rounding, in which the engine's paths differ. So long runs are all made on one
+    # path, from rounded starts, and give the same estimates every time.
+    runs = None if segments_are_ready(chart.equations) else followed(_BRIEF)
+    if runs is None or len(runs.active):
+        with on_path(Path.FULL):
+            runs = followed(12 * patience)
     runs.conclude()
     runs.sets.community[:] = chart.members(runs.sets.resident)
     while (runs.same_as != runs.same_as[runs.same_as]).any():

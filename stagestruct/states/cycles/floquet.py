@@ -1,8 +1,5 @@
 """The stability of a periodic orbit, within its community and against invaders."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +14,7 @@ from stagestruct.arrays import (
     Scalar,
     StackedMatrices,
 )
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.eigenvalue import leading_eigenvalue
 from stagestruct.numerics.implicit import reversible
@@ -49,7 +47,7 @@ def deflated(orbit: Orbit, shot: Shot, xp: ArrayModule) -> Matrix:
     return _chained(across @ xp.where(both, xp.transpose(shot.by_start, (2, 0, 1)), 0.0))
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def invader_growth(
     equations: Equations, orbit: Orbit, p: Parameters
 ) -> list[tuple[Scalar, Matrix]]:
@@ -77,7 +75,7 @@ def invader_growth(
     return [over_a_period(own) for own in stages]
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def invasion_rates(
     equations: Equations, orbit: Orbit, p: Parameters
 ) -> Float[Array, " populations"]:

@@ -27,6 +27,7 @@ from stagestruct.arrays import (
 )
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import label
 from stagestruct.states.cycles import floquet, shooting
@@ -131,10 +132,19 @@ class PeriodicOrbit:
                 "where it has no sensitivity. Move a parameter slightly."
             )
 
-    def quantities(self, p: Parameters) -> Vector:
-        equations = self.system.equations
-        orbit = shooting.linearised(equations, self.orbit, p)
-        return jnp.append(summary(equations, (orbit, p, self.system.totals)).mean, orbit.period)
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        return _derivatives(self.system.equations, self.orbit, self.system.p, self.system.totals)
+
+
+@Compiled
+def _derivatives(
+    equations: Equations, orbit: Orbit, p: Parameters, totals: Matrix
+) -> tuple[Matrix, Vector]:
+    def quantities(p: Parameters) -> tuple[Vector, Vector]:
+        moved = shooting.linearised(equations, orbit, p)
+        return (jnp.append(summary(equations, (moved, p, totals)).mean, moved.period),) * 2
+
+    return jax.jacfwd(quantities, has_aux=True)(p)
 
 
 def _judge(system: System, orbit: Orbit, converged: Flag, xp: ArrayModule) -> tuple[Count, Scalar]:

@@ -19,7 +19,10 @@ from stagestruct.arrays import (
     Scalar,
     Vector,
 )
+from stagestruct.engine.compiled import Compiled
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
+from stagestruct.numerics.control import module_of
 from stagestruct.numerics.implicit import reversible
 from stagestruct.states.cycles.shooting import Orbit, sample
 from stagestruct.states.log_coordinates import FLOOR, Chart
@@ -47,12 +50,12 @@ def biomass(
     equations: Equations, u: LaneCoordinates, resident: DynamicMask, p: Parameters
 ) -> LaneStates:
     """All variables, with absent ones at exactly 0."""
-    chart = Chart(equations)
-    x = jnp.stack(chart.state(u))
-    below = jnp.where(resident[:, None], jnp.exp(jnp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
+    xp, chart = module_of(u, resident, p), Chart(equations)
+    x = xp.stack(chart.state(u, xp))
+    below = xp.where(resident[:, None], xp.exp(xp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
     x = x * (np.eye(len(x))[:, equations.dynamic] @ below)
-    x = jnp.stack(jax.vmap(equations.complete, (1, None))(x, p))
-    return jnp.where(x < 0, 0.0, x)
+    x = evaluate(Equations.complete, equations, x, p)
+    return xp.where(x < 0, 0.0, x)
 
 
 def _peak(times: Vector, values: Vector) -> Scalar:
@@ -95,22 +98,13 @@ def summary(equations: Equations, inputs: tuple[Orbit, Parameters, _Totals]) -> 
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def profile(equations: Equations, orbit: Orbit, p: Parameters, totals: _Totals) -> Profile:
     return reversible(partial(summary, equations))((orbit, p, totals))
 
 
-@partial(jax.jit, static_argnums=0)
-def _biomass_alone(
-    equations: Equations, u: LaneCoordinates, resident: DynamicMask, p: Parameters
-) -> LaneStates:
-    return biomass(equations, u, resident, p)
-
-
 def time_series(equations: Equations, orbit: Orbit, p: Parameters) -> tuple[LaneFloats, LaneStates]:
     """Times over one period, and the variables there."""
-    times, u = (np.asarray(a) for a in sample(equations, orbit, p))
+    times, u = sample(equations, orbit, p)
     u = np.hstack([u[..., :-1:4].reshape(len(u), -1), u[:, -1, -1:]])
-    return np.append(times[:, :-1:4], times[-1, -1]), np.asarray(
-        _biomass_alone(equations, u, orbit.resident, p)
-    )
+    return np.append(times[:, :-1:4], times[-1, -1]), biomass(equations, u, orbit.resident, p)

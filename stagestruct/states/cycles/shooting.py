@@ -4,11 +4,9 @@ All segments are the lanes of one solve, each in its own time from 0 to 1.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,14 +24,15 @@ from stagestruct.arrays import (
     Parameters,
     Scalar,
 )
-from stagestruct.engine.fusing import fused_jit
+from stagestruct.engine.compiled import Compiled
+from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import Node
 from stagestruct.numerics import dopri8
-from stagestruct.numerics.derivatives import evaluate, linearise, rows
 from stagestruct.numerics.implicit import implicit, reversible
 from stagestruct.numerics.linear import product
 from stagestruct.numerics.newton import newton
-from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.log_coordinates import Chart, field
 
 # Enough that no segment magnifies an error by much, and one batch of lanes.
 SEGMENTS = 32
@@ -72,10 +71,10 @@ class Shot(NamedTuple):
 
 
 def _solve(
-    field: Callable[[Nodes], Nodes], start: Nodes, tolerance: Scalar, samples: int = 0
+    slope: Callable[[Nodes], Nodes], start: Nodes, tolerance: Scalar, samples: int = 0
 ) -> Float[Array, "*samples dynamic segments"]:
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: field(y)),
+        diffrax.ODETerm(lambda t, y, args: slope(y)),
         diffrax.Dopri8(),
         0.0,
         1.0,
@@ -104,35 +103,37 @@ def flow(
     equations: Equations, nodes: Nodes, durations: LaneFloats, p: Parameters, samples: int = 0
 ) -> Float[Array, "*samples dynamic segments"]:
     """The end of each segment; with `samples`, also so many evenly spaced states before it."""
-    chart, lanes = Chart(equations), jnp.broadcast_to(p[:, None], (len(p), len(durations)))
+    lanes = jnp.broadcast_to(p[:, None], (len(p), len(durations)))
 
     # As a change from the start, so that an absent population's growth keeps its digits.
-    def field(change: Nodes) -> Nodes:
-        return durations * evaluate(chart.field, nodes + change, lanes)
+    def slope(change: Nodes) -> Nodes:
+        return durations * evaluate(field, equations, nodes + change, lanes)
 
-    return nodes + _solve(field, jnp.zeros_like(nodes), TIGHT, samples)
+    return nodes + _solve(slope, jnp.zeros_like(nodes), TIGHT, samples)
+
+
+def _moved_field(
+    equations: Equations, z: list[Node], p: list[Node], *along: list[Node]
+) -> list[Node]:
+    """The field, as the last coordinates move the parameters in some directions."""
+    size = len(z) - len(along)
+    moved = [
+        value + sum(step * own[i] for step, own in zip(z[size:], along, strict=True))
+        for i, value in enumerate(p)
+    ]
+    return field(equations, z[:size], moved)
 
 
 def shoot(
     equations: Equations, orbit: Orbit, p: Parameters, along: Directions, tolerance: Scalar
 ) -> Shot:
     """The segments with their variational equations."""
-    chart, (size, lanes) = Chart(equations), orbit.nodes.shape
-    durations, count = orbit.mesh * orbit.period, len(along)
-    wide = jnp.broadcast_to(
-        jnp.concatenate([p, along.ravel()])[:, None], ((count + 1) * len(p), lanes)
-    )
+    (size, lanes), durations, count = orbit.nodes.shape, orbit.mesh * orbit.period, len(along)
+    wide = [jnp.broadcast_to(a[:, None], (len(p), lanes)) for a in (p, *along)]
 
-    def moved(z: list[Scalar], q: list[Scalar]) -> list[Scalar]:
-        n = len(p)
-        at = [q[i] + sum(z[size + k] * q[(k + 1) * n + i] for k in range(count)) for i in range(n)]
-        return chart.field(z[:size], at)
-
-    def tangent_field(u: Nodes) -> tuple[Nodes, LaneMatrices]:
-        return linearise(moved, jnp.concatenate([u, jnp.zeros((count, lanes))]), wide)
-
-    def field(y: LaneMatrices) -> LaneMatrices:
-        slope, jacobian = tangent_field(orbit.nodes + y[:, 0])
+    def variation(y: LaneMatrices) -> LaneMatrices:
+        z = jnp.concatenate([orbit.nodes + y[:, 0], jnp.zeros((count, lanes))])
+        slope, jacobian = linearise(_moved_field, equations, z, *wide)
         direct = jnp.concatenate(
             [slope[:, None], jnp.zeros((size, size, lanes)), jacobian[:, size:]], 1
         )
@@ -144,13 +145,13 @@ def shoot(
     )
     # Where the orbit itself may be rough, its derivatives need only steer Newton's method.
     slack = jnp.where(np.arange(1 + size + count) > 0, jnp.clip(tolerance / TIGHT, 1, 100), 1)
-    y = dopri8.integrate(field, start, tolerance * slack[:, None])
+    y = dopri8.integrate(variation, start, tolerance * slack[:, None])
     ends = orbit.nodes + y[:, 0]
-    slopes = rows(jax.vmap(chart.field, (0, None))(list(ends), list(p)))
+    slopes = evaluate(field, equations, ends, wide[0])
     return Shot(ends, slopes, y[:, 1 : 1 + size], y[:, 1 + size :])
 
 
-_shoot_alone = fused_jit(shoot)
+_shoot_alone = Compiled(shoot, fuse=True)
 
 
 def shot_of(
@@ -166,8 +167,7 @@ def shot_of(
         return shoot(equations, orbit, p, along, tolerance)
     both = np.zeros((2, len(p)))
     both[: len(along)] = along
-    orbit = orbit._replace(period=np.float64(orbit.period))
-    shot = Shot(*map(np.asarray, _shoot_alone(equations, orbit, p, both, np.float64(tolerance))))
+    shot = _shoot_alone(equations, orbit, p, both, tolerance)
     return shot._replace(by_parameters=shot.by_parameters[:, : len(along)])
 
 
@@ -273,7 +273,7 @@ def linearised(equations: Equations, orbit: Orbit, p: Parameters) -> Orbit:
     return unpack(pack(orbit, jnp) + slopes @ change, orbit, jnp)
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def sample(
     equations: Equations, orbit: Orbit, p: Parameters
 ) -> tuple[Float[Array, "segments samples"], Float[Array, "dynamic segments samples"]]:
@@ -298,7 +298,7 @@ def meshed(chart: Chart, times: LaneFloats, u: LaneCoordinates, resident: Dynami
 
 def remeshed(equations: Equations, orbit: Orbit, p: Parameters, turns: float = 1) -> Orbit:
     """A guess with a fresh mesh, for so many turns of the orbit: 2 doubles it, 1/2 halves it."""
-    times, u = (np.asarray(a) for a in sample(equations, orbit, p))
+    times, u = sample(equations, orbit, p)
     times, u = times[:, :-1].ravel(), u[..., :-1].reshape(len(u), -1)
     times, u = np.r_[times, times + orbit.period, 2 * orbit.period], np.hstack([u, u, u[:, :1]])
     last = np.abs(times - turns * orbit.period).argmin() + 1

@@ -12,6 +12,7 @@ from stagestruct.arrays import Array, Matrix, Scalar
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import Results, beside
+from stagestruct.engine.progress import shows_progress
 from stagestruct.equations.names import label
 from stagestruct.states import communities
 from stagestruct.states.biomasses import (
@@ -137,11 +138,16 @@ def equilibrium(model: Model, near: Any, *, throw: bool = True) -> Equilibrium:
     return Equilibrium(model, found)
 
 
-def equilibria(model: Model) -> Results[Equilibrium]:
+@shows_progress
+def equilibria(model: Model, *, progress: bool | None = None) -> Results[Equilibrium]:
     """Every non-negative equilibrium, stable or not, ordered by community.
 
     If the list cannot be trusted to be complete, an `UnresolvedWarning` and its `.unresolved` say
     why. A line of equilibria is represented by one of its points.
+
+    Args:
+        model: The model.
+        progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     system = system_of(model, "equilibria")
     search, roots = search_one(system)

@@ -3,10 +3,7 @@
 from functools import reduce
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from stagestruct.arrays import (
     Count,
@@ -17,12 +14,13 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneStates,
     LaneVariableMasks,
-    Scalar,
 )
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import evaluate, linearise, tangents
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.graph import Node
 from stagestruct.numerics import linear, stability
-from stagestruct.numerics.derivatives import evaluate, linearise
+from stagestruct.numerics.control import module_of, until_done
 from stagestruct.states.rates import (
     TRACE,
     TRACE_EFFECT,
@@ -78,101 +76,97 @@ def iterate(
     iterations: Count,
 ) -> Iterate:
     """Damped Newton that keeps biomass non-negative. A lane stops when it has converged."""
-    size = len(x)
+    xp, size = module_of(x, p, resident), len(x)
     eye = linear.identity(size)
     members = equations.members[..., None]
     single = equations.members[equations.members.sum(1) == 1].any(0)[:, None]
 
-    def step(carry: tuple[Count, Iterate]) -> tuple[Count, Iterate]:
-        count, old = carry
+    def step(old: Iterate, p: LaneParameters, resident: LaneVariableMasks) -> Iterate:
         # A finished lane repeats its last step, so its answer does not depend on the others'.
-        at = jnp.where(old.done, old.at, old.x)
-        x = jnp.maximum(at, TRACE)
-        f, jacobian = linearise(equations.balance, x, p)
-        free = resident & ((at > 0) | (jnp.abs(f) > TRACE_EFFECT))
-        matrix = jnp.where(free[None], per_capita(equations, x, f, jacobian), 0.0)
-        largest = (jnp.abs(matrix) * x[None]).max(1)
-        weight = jnp.where(free, 1 / jnp.maximum(largest, 1e-6 * jnp.abs(f) + 1e-300), 0.0)
-        matrix = jnp.where(free[:, None], -matrix * weight[:, None], eye)
+        at = xp.where(old.done, old.at, old.x)
+        x = xp.maximum(at, TRACE)
+        f, jacobian = linearise(Equations.balance, equations, x, p)
+        free = resident & ((at > 0) | (xp.abs(f) > TRACE_EFFECT))
+        matrix = xp.where(free[None], per_capita(equations, x, f, jacobian), 0.0)
+        largest = (xp.abs(matrix) * x[None]).max(1)
+        weight = xp.where(free, 1 / xp.maximum(largest, 1e-6 * xp.abs(f) + 1e-300), 0.0)
+        matrix = xp.where(free[:, None], -matrix * weight[:, None], eye)
         solved = linear.solve(matrix, (f * weight)[:, None])
-        change = jnp.where(free, solved.x[:, 0], 0.0)
+        change = xp.where(free, solved.x[:, 0], 0.0)
         target = at + change
-        new = jnp.clip(
-            target, _LEAST_FACTOR * at, jnp.where(at > 0, _GREATEST_FACTOR * at, jnp.inf)
-        )
-        new = jnp.where(~single & (jnp.abs(target) <= _TOLERANCE * at), 0.0, new)
+        new = xp.clip(target, _LEAST_FACTOR * at, xp.where(at > 0, _GREATEST_FACTOR * at, xp.inf))
+        new = xp.where(~single & (xp.abs(target) <= _TOLERANCE * at), 0.0, new)
 
-        relative = (jnp.abs(change) / x).max(0)
-        exact = (jnp.abs(f * weight).max(0) < _ROUNDING) & (relative < _SMALL_STEP)
+        relative = (xp.abs(change) / x).max(0)
+        exact = (xp.abs(f * weight).max(0) < _ROUNDING) & (relative < _SMALL_STEP)
         converged = (relative < _TOLERANCE) | exact
         emptied = (members & resident).any(1) & ~(members & (new > _LEAST_BIOMASS)).any(1)
         lost = emptied.any(0) | ~(new < _GREATEST_BIOMASS).all(0)
         # Row by row, since XLA would not vectorise its own reduction here.
-        columns = reduce(jnp.maximum, jnp.abs(matrix))
-        return count + 1, Iterate(
+        columns = reduce(xp.maximum, xp.abs(matrix))
+        return Iterate(
             new, converged | lost, converged & ~lost, at, jacobian, free, solved.sign,
             solved.pivots, columns,
         )  # fmt: skip
 
-    x = jnp.where(resident, x, 0.0)
-    no = jnp.zeros(x.shape[1], bool)
-    start = Iterate(x, no, no, x, jnp.zeros((size, *x.shape)), resident, x[0], x, x)
-    return lax.while_loop(
-        lambda c: (c[0] < iterations) & ~c[1].done.all(), step, (jnp.int32(0), start)
-    )[1]
+    x = xp.where(resident, x, 0.0)
+    no = xp.zeros(x.shape[1], bool)
+    start = Iterate(x, no, no, x, xp.zeros((size, *x.shape)), resident, x[0], x, x)
+    return until_done(step, start, (p, resident), iterations)
+
+
+def _response(equations: Equations, x: list[Node], p: list[Node]) -> list[Node]:
+    # Unequal weights keep the parameters' effects from cancelling too.
+    weights = np.sqrt(np.arange(2.0, len(p) + 2)) / np.sqrt(len(p) + 1)
+    along = [value * weight for value, weight in zip(p, weights, strict=True)]
+    return tangents(equations.balance(x, p), p, along)
 
 
 def _terms(
     equations: Equations, x: LaneStates, p: LaneParameters, jacobian: LaneMatrices
 ) -> LaneStates:
     """The size of the terms that cancel in each rate, from its response to every input."""
-    # Unequal weights keep the parameters' effects from cancelling too.
-    weights = np.sqrt(np.arange(2.0, len(p) + 2)) / np.sqrt(len(p) + 1)
-
-    def response(x: list[Scalar], p: list[Scalar]) -> list[Scalar]:
-        along = [w * value for w, value in zip(weights, p, strict=True)]
-        return jax.jvp(lambda q: equations.balance(x, q), (p,), (along,))[1]
-
-    by_parameters = jnp.nan_to_num(jnp.abs(evaluate(response, x, p)))
-    return jnp.maximum((jnp.abs(jacobian) * x[None]).max(1), by_parameters)
+    xp = module_of(x)
+    by_parameters = xp.nan_to_num(xp.abs(evaluate(_response, equations, x, p)))
+    return xp.maximum((xp.abs(jacobian) * x[None]).max(1), by_parameters)
 
 
 def classify(
     equations: Equations, root: Iterate, p: LaneParameters, resident: LaneVariableMasks
 ) -> tuple[LaneInts, LaneInts]:
     """The flags of each root, and the bits of the populations that can invade it."""
-    members = equations.members[..., None]
+    xp, members = module_of(root.x), equations.members[..., None]
     eye = linear.identity(len(resident))
-    x, free = jnp.maximum(root.at, TRACE), root.free
+    x, free = xp.maximum(root.at, TRACE), root.free
     terms = _terms(equations, x, p, root.jacobian)
 
     # On a threshold, Newton ends on a member that is nothing but rounding error.
     together = (equations.members.T @ equations.members)[..., None]
-    effect = jnp.abs(root.jacobian) * x[None]
+    effect = xp.abs(root.jacobian) * x[None]
     on_others = (~together & free[:, None] & (effect > NEUTRAL / 10 * terms[:, None])).any(0)
-    crowded = jnp.abs(jnp.where(together, root.jacobian * x[None], 0.0).sum(1)) > NEUTRAL * terms
+    crowded = xp.abs(xp.where(together, root.jacobian * x[None], 0.0).sum(1)) > NEUTRAL * terms
     felt = on_others | crowded
     found = root.converged & ~((members & resident).any(1) & ~(members & felt).any(1)).any(0)
-    pivot = jnp.where(free, root.pivots / root.columns, 1.0).min(0)
+    pivot = xp.where(free, root.pivots / root.columns, 1.0).min(0)
 
     held = resident & ~free
     blocks = (together & ~resident[None]) | (held[:, None] & held[None])
-    margin = jnp.where(eye, NEUTRAL * terms / x + 1e-300, 0.0)
+    margin = xp.where(eye, NEUTRAL * terms / x + 1e-300, 0.0)
     grows, lingers = (
-        stability.growing(jnp.where(blocks, root.jacobian + shift, -1.0 * eye))
+        stability.growing(xp.where(blocks, root.jacobian + shift, -1.0 * eye))
         for shift in (-margin, margin)
     )
     invades = (members & grows & ~resident).any(1)
-    invaders = jnp.where(invades, (1 << np.arange(len(members)))[:, None], 0).sum(0)
+    invaders = xp.where(invades, (1 << np.arange(len(members)))[:, None], 0).sum(0)
     opens = (grows & held).any(0)
     neutral = ((members & lingers & ~resident).any(1) & ~invades).any(0)
 
     candidate = found & (root.sign > 0) & (invaders == 0) & ~opens
-    relative = jnp.where(free[:, None] & free[None], root.jacobian * x[None] / x[:, None], 0.0)
+    relative = xp.where(free[:, None] & free[None], root.jacobian * x[None] / x[:, None], 0.0)
     reduced = eliminate_derived(equations, relative)
-    fastest = jnp.abs(reduced).max((0, 1)) + 1e-300
+    fastest = xp.abs(reduced).max((0, 1)) + 1e-300
     rest = linear.identity(len(reduced)) & ~free[equations.dynamic]
-    verdict = stability.verdict(jnp.where(rest, -1.0, reduced / fastest), candidate)
+    verdict = stability.verdict(xp.where(rest, -1.0, reduced / fastest), candidate)
 
     flags = (
         FOUND
@@ -183,7 +177,7 @@ def classify(
         + SINGULAR * (pivot < _SINGULAR_PIVOT)
         + EDGE * (neutral | (pivot < _FOLD_PIVOT))
     )
-    return jnp.where(found, flags, 0).astype(jnp.int8), invaders
+    return xp.where(found, flags, 0).astype(xp.int8), invaders
 
 
 def find_root(

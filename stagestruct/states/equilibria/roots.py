@@ -103,6 +103,11 @@ def attempt(equations: Equations, p: LaneParameters, guesses: Guesses, iteration
     return Roots(guesses.point, guesses.community, x, flags, invaders)
 
 
+def prepare_roots(equations: Equations) -> None:
+    x, p = (np.zeros((len(names), 0)) for names in (equations.variables, equations.parameters))
+    solve_roots.prepare(equations, 0, x, p, np.zeros(0, int))
+
+
 def solve(equations: Equations, p: LaneParameters, guesses: Guesses, iterations: int) -> Roots:
     """The roots that the guesses lead to."""
     # Lanes of one community tend to finish together.

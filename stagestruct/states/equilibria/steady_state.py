@@ -25,13 +25,13 @@ from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import label
-from stagestruct.numerics.implicit import implicit
+from stagestruct.numerics.implicit import implicit, slopes_of_root
 from stagestruct.states import communities
 from stagestruct.states.equilibria.newton import EDGE, FOUND, STABLE, find_root
 from stagestruct.states.equilibria.roots import Guesses, Roots, attempt
 from stagestruct.states.equilibria.search import WIDE, judged
 from stagestruct.states.failure import SolveError, describe
-from stagestruct.states.rates import TRACE, jacobian_at, jacobians
+from stagestruct.states.rates import TRACE, jacobian_at, jacobians, whole_jacobians
 from stagestruct.states.result import is_single
 
 _STATUS = ("ok", "no equilibrium of this community was found near the guess")
@@ -98,8 +98,12 @@ class SteadyState:
                 "parameter slightly."
             )
 
-    def quantities(self, p: Parameters) -> Vector:
-        return self.system.totals @ _follow(self.system.equations, self.x, p, self.mask)
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        equations, x, totals = self.system.equations, np.asarray(self.x), self.system.totals
+        resident = equations.resident(np.asarray(self.mask))
+        jacobian = whole_jacobians(equations, x[:, None], self.system.p[:, None])[0][resident]
+        by_state, by_parameters = jacobian[:, : len(x)][:, resident], jacobian[:, len(x) :]
+        return totals[:, resident] @ slopes_of_root(by_state, by_parameters), totals @ x
 
 
 def _follow(equations: Equations, x: State, p: Parameters, mask: PopulationMask) -> State:

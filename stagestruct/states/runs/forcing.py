@@ -15,8 +15,9 @@ from jaxtyping import Float, Int
 from stagestruct.arrays import Array, Scalar, Vector
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.names import Namespace, index_of
-from stagestruct.equations.tracing import NUMBER, Program, trace
+from stagestruct.equations.programs import NUMBER, Program, trace
 
 # A forcing function is sampled this often, to find where the solver must stop to see it.
 _SAMPLES = 2**19
@@ -110,7 +111,10 @@ def _forcing(
         raise TypeError(f"the forcing of {name} must return a single number for a time.")
     program = Program(traced)
     if stops is None:
-        stops, values = _features(program, *lax.stop_gradient((traced.consts, times[0], times[-1])))
+        given = traced.consts, times[0], times[-1]
+        stops, values = _features(
+            program, *(lax.stop_gradient(given) if is_traced(given) else given)
+        )
     if not is_traced((values, system)):
         try:
             system.check({name: np.asarray(values)})
@@ -142,7 +146,7 @@ def _table(name: str, given: Any, times: Times) -> tuple[Times, Vector]:
     return when, values
 
 
-@partial(jax.jit, static_argnums=0)
+@Compiled
 def _features(
     program: Program, constants: list[Array], start: Scalar, end: Scalar
 ) -> tuple[Times, Vector]:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Float
 
 from stagestruct.arrays import Array, PopulationMask, Scalar, Scalars, State, Vector
+from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.implicit import reversible
 from stagestruct.numerics.rosenbrock import Rodas
@@ -212,7 +213,7 @@ def _integrate(
     return Outcome(_clipped(whole) * jnp.where(failure[0] == OK, 1.0, jnp.nan), *failure)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(Compiled, static=4)
 def integrate(
     equations: Equations, drivers: Drivers, stiff: bool | None, traced: bool, inputs: Inputs
 ) -> Outcome:

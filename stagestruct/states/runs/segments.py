@@ -1,11 +1,10 @@
 """The kernel that integrates a segment of an orbit in each lane, with the stiff solver."""
 
+from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from stagestruct.arrays import (
     Array,
@@ -23,11 +22,13 @@ from stagestruct.arrays import (
 )
 from stagestruct.ecology.system import System
 from stagestruct.engine.kernel import Kernel
+from stagestruct.engine.paths import Path, on_path
+from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics import rosenbrock
-from stagestruct.numerics.derivatives import evaluate, linearise
+from stagestruct.numerics.control import loop, module_of
 from stagestruct.numerics.linear import folded
-from stagestruct.states.log_coordinates import ABSENT_FOR_GOOD, FLOOR, Chart
+from stagestruct.states.log_coordinates import ABSENT_FOR_GOOD, FLOOR, Chart, field
 
 # The largest change of a logarithm in one step, so that no step leaps over an outbreak.
 _STRIDE = 4.0
@@ -82,86 +83,87 @@ def _integrate(
     between the two is smooth. If `abreast`, it also keeps level along the orbit: a lane that fell
     far behind would make other errors than its leader, and these would swamp the difference.
     """
-    chart = Chart(equations)
-    field = partial(evaluate, chart.field, p=p)
-    most, total = partial(folded, jnp.maximum), partial(folded, jnp.add)
-    own_plane = most(jnp.abs(heading)) == 0
-    follows = jnp.arange(len(h)) - leader
-    is_log, closing = chart.is_log[:, None], duration < jnp.inf
+    xp, chart = module_of(start), Chart(equations)
+
+    def slope_at(u: LaneCoordinates) -> LaneCoordinates:
+        return evaluate(field, equations, u, p)
+
+    most, total = partial(folded, xp.maximum), partial(folded, xp.add)
+    own_plane = most(xp.abs(heading)) == 0
+    follows = xp.arange(len(h)) - leader
+    is_log, closing = chart.is_log[:, None], duration < xp.inf
 
     def step(carry: tuple[Count, Segment]) -> tuple[Count, Segment]:
         count, segment = carry
         u = segment.u
-        slope, jacobian = linearise(chart.field, u, p)
-        first = jnp.where((count == 0) & own_plane, slope, segment.slope)
-        pace = jnp.maximum(most(jnp.abs(jacobian)), most(jnp.abs(slope))) + 1e-100
+        slope, jacobian = linearise(field, equations, u, p)
+        first = xp.where((count == 0) & own_plane, slope, segment.slope)
+        pace = xp.maximum(most(xp.abs(jacobian)), most(xp.abs(slope))) + 1e-100
         # Only a rising logarithm is held back, and only as it nears the floor.
-        room = jnp.where(
-            is_log & (slope > 0), (_STRIDE + jnp.maximum(FLOOR - u, 0)) / slope, jnp.inf
+        room = xp.where(is_log & (slope > 0), (_STRIDE + xp.maximum(FLOOR - u, 0)) / slope, xp.inf)
+        wanted = xp.minimum(
+            xp.where(segment.h > 0, segment.h, _FIRST_STEP / pace), folded(xp.minimum, room)
         )
-        wanted = jnp.minimum(
-            jnp.where(segment.h > 0, segment.h, _FIRST_STEP / pace), folded(jnp.minimum, room)
-        )
-        wanted = jnp.minimum(wanted, _LONGEST_STEP / pace)[follows]
-        end = jnp.where(closing & (segment.returned > 0), segment.returned, duration)
+        wanted = xp.minimum(wanted, _LONGEST_STEP / pace)[follows]
+        end = xp.where(closing & (segment.returned > 0), segment.returned, duration)
         left = end - segment.time
-        h = jnp.where(left > 0, jnp.minimum(wanted, left), wanted)
-        stride = jnp.where(resident & abreast, h * slope, 0.0)
+        h = xp.where(left > 0, xp.minimum(wanted, left), wanted)
+        stride = xp.where(resident & abreast, h * slope, 0.0)
         ahead = total(stride * (u - u[:, follows])) / (
             total(stride * stride) + (10 * tolerance) ** 2
         )
-        extra = -h * jnp.clip(ahead, -_MOST_CATCHING_UP, _MOST_CATCHING_UP)
-        new, error, _ = rosenbrock.step(field, u, slope, jacobian, h + extra)
+        extra = -h * xp.clip(ahead, -_MOST_CATCHING_UP, _MOST_CATCHING_UP)
+        new, error, _ = rosenbrock.step(slope_at, u, slope, jacobian, h + extra)
         # Below the floor a logarithm changes no rate, so its error may grow with its depth.
-        slack = jnp.where(is_log, 1 + 1e-2 * jnp.maximum(FLOOR - u, 0), 1.0)
-        error = most(jnp.where(jnp.isfinite(new), jnp.abs(error) / slack, jnp.inf))
+        slack = xp.where(is_log, 1 + 1e-2 * xp.maximum(FLOOR - u, 0), 1.0)
+        error = most(xp.where(xp.isfinite(new), xp.abs(error) / slack, xp.inf))
         error = (error / tolerance)[follows]
         taken = (error <= 1) & (left > 0)
-        normal = jnp.where(resident, first, 0.0)
+        normal = xp.where(resident, first, 0.0)
         before, after = (total(normal * (v - start)) for v in (u, new))
         crossed = taken & (before < 0) & (after >= 0)
         part = before / (before - after)
-        miss = most(jnp.where(resident, jnp.abs(u + part * (new - u) - start), 0.0))
+        miss = most(xp.where(resident, xp.abs(u + part * (new - u) - start), 0.0))
         back = crossed & (miss < radius) & (segment.returned == 0)
         back &= ~closing | (segment.time + h > duration / 2)
-        astray = jnp.abs(part - 1) * h / wanted
+        astray = xp.abs(part - 1) * h / wanted
         ending = closing & (segment.returned > 0) & (crossed | (taken & (h >= left) & (before < 0)))
         back |= ending & (astray > _ON_THE_PLANE) & (astray < 1)
-        returned = jnp.where(back, segment.time + part * h, segment.returned)[follows]
+        returned = xp.where(back, segment.time + part * h, segment.returned)[follows]
         # The step is taken again, to end on the return.
         taken &= ~(closing & (returned != segment.returned))
-        new = jnp.where(taken, chart.confined(new, jnp), u)
-        dt = jnp.where(taken, h, 0.0)
+        new = xp.where(taken, chart.confined(new, xp), u)
+        dt = xp.where(taken, h, 0.0)
         return count + 1, Segment(
             new,
-            jnp.where(
+            xp.where(
                 left > wanted,
                 rosenbrock.next_size(h, error),
-                jnp.where(taken | (left <= 0), segment.h, 0.5 * h),
+                xp.where(taken | (left <= 0), segment.h, 0.5 * h),
             ),
-            jnp.where(taken & (h >= left), end, segment.time + dt),
-            segment.lag + jnp.where(taken, extra, 0.0),
+            xp.where(taken & (h >= left), end, segment.time + dt),
+            segment.lag + xp.where(taken, extra, 0.0),
             first,
-            jnp.minimum(segment.low, new),
-            jnp.maximum(segment.high, new),
+            xp.minimum(segment.low, new),
+            xp.maximum(segment.high, new),
             segment.integral + dt * (u + new) / 2,
-            segment.travel + jnp.abs(new - u),
+            segment.travel + xp.abs(new - u),
             returned,
         )
 
     def unfinished(carry: tuple[Count, Segment]) -> Flag:
         count, segment = carry
-        end = jnp.where(closing & (segment.returned > 0), segment.returned, duration)
+        end = xp.where(closing & (segment.returned > 0), segment.returned, duration)
         return (count < steps) & (segment.time < end).any()
 
-    zero, zeros = jnp.zeros_like(h), jnp.zeros_like(start)
-    begun = jnp.int32(0), Segment(start, h, zero, zero, heading, start, start, zeros, zeros, zero)
-    segment = lax.while_loop(unfinished, step, begun)[1]
-    return segment._replace(slope=field(segment.u))
+    zero, zeros = xp.zeros_like(h), xp.zeros_like(start)
+    begun = xp.int32(0), Segment(start, h, zero, zero, heading, start, start, zeros, zeros, zero)
+    segment = loop(unfinished, step, begun, xp)[1]
+    return segment._replace(slope=slope_at(segment.u))
 
 
 # Narrower than other kernels, since a batch waits for its slowest run and few are left at the end.
-_KERNELS = {width: Kernel(_integrate, width, batches=1024 // width) for width in (16, 32, 256)}
+_KERNELS = {width: Kernel(_integrate, width, 1024 // width, Path.CHEAP) for width in (16, 32, 256)}
 
 
 def kernel_for(equations: Equations) -> Kernel:
@@ -175,6 +177,20 @@ def integrate_segments(
 ) -> Segment:  # fmt: skip
     options = np.broadcast_to(heading, start.shape), np.broadcast_to(abreast, start.shape[1:])
     return kernel_for(equations)(equations, steps, start, *lanes, *options)
+
+
+def _no_lanes(equations: Equations) -> tuple[Any, ...]:
+    u, p = (np.zeros((len(a), 0)) for a in (equations.dynamic, equations.parameters))
+    one = np.zeros(0)
+    return equations, 0, u, p, one, one, one, u > 0, one, one.astype(int), u, one > 0
+
+
+def prepare_segments(equations: Equations) -> None:
+    kernel_for(equations).prepare(*_no_lanes(equations))
+
+
+def segments_are_ready(equations: Equations) -> bool:
+    return kernel_for(equations).is_ready(*_no_lanes(equations))
 
 
 def amplitude(
@@ -199,8 +215,10 @@ def run_from(
     count, zero = len(durations), np.zeros(len(durations))
     starts, p, resident = (a[:, None].repeat(count, 1) for a in (u, system.p, resident))
     # A duration is a period that such an open-ended run has found, so it needs no more than that.
-    steps = _OPEN_ENDED_STEPS if np.isinf(durations).any() else 2 * _OPEN_ENDED_STEPS
-    return integrate_segments(
-        system.equations, steps, starts, p, zero, durations, zero + _ACCURATE, resident, radius,
-        zero.astype(int),
-    )  # fmt: skip
+    is_open = np.isinf(durations).any()
+    steps = _OPEN_ENDED_STEPS if is_open else 2 * _OPEN_ENDED_STEPS
+    with on_path(Path.FULL) if is_open else nullcontext():
+        return integrate_segments(
+            system.equations, steps, starts, p, zero, durations, zero + _ACCURATE, resident, radius,
+            zero.astype(int),
+        )  # fmt: skip

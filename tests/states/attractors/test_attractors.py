@@ -38,6 +38,7 @@ def matches(attractor, known):
 
 
 @pytest.mark.parametrize("case", reference("attractors.json"), ids=case_id)
+@pytest.mark.usefixtures("each_path")
 def test_exactly_the_reference_attractors(case):
     found = ss.attractors(model_of(case))
     assert len(found) == len(case["attractors"])
@@ -68,16 +69,19 @@ def test_four_competitors_are_chaotic():
 
 
 @pytest.mark.parametrize(("R_tot", "kind"), [(0.6229, "equilibrium"), (0.6231, "cycle")])
+@pytest.mark.usefixtures("each_path")
 def test_a_slowly_damped_focus_is_no_cycle(R_tot, kind):
     """The Hopf point is at 0.6230072."""
     assert [a.kind for a in ss.attractors(pentagon.web(R_tot=R_tot))] == [kind]
 
 
 @pytest.mark.parametrize(("a", "community"), [(1.0001, ("y",)), (0.9999, ("x", "y"))])
+@pytest.mark.usefixtures("each_path")
 def test_a_slow_decline_or_invasion_is_judged_by_its_rate(a, community):
     assert [found.community for found in ss.attractors(competitors(a=a, b=0.5))] == [community]
 
 
+@pytest.mark.usefixtures("each_path")
 def test_units_change_no_attractor():
     plain = ss.attractors(diamond.stage_structured(q_C=0.1))
     scaled = ss.attractors(rescaled_diamond(1e6, 365, q_C=0.1))

@@ -17,6 +17,7 @@ from tests.examples import bautin, difference, only, pp3
         (0.8, 86.11582180, (1.02659e-7, 0.0583231), [0.1634326, -0.0262691, -0.0009272]),
     ],
 )
+@pytest.mark.usefixtures("each_path")
 def test_the_pentagons_cycles(R_tot, period, extremes, multipliers):
     (found,) = ss.attractors(pentagon.web(R_tot=R_tot))
     assert found.period == pytest.approx(period, rel=1e-7)
@@ -34,6 +35,7 @@ def test_an_unstable_cycle_of_a_normal_form():
     assert found.multipliers == pytest.approx([np.exp(0.375 * np.pi), 1], rel=1e-7)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_an_equilibrium_is_never_returned_as_a_cycle():
     near = ss.cycle(bautin(mu=0.1), {"x": 5.3, "y": 5})
     for guess in (near, {"x": 5.3, "y": 5}, {"x": 5, "y": 5}):

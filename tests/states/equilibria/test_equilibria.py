@@ -24,6 +24,7 @@ FULL = ("P1", "P2", "C")
 
 
 @pytest.mark.parametrize("case", reference("equilibria.json"), ids=case_id)
+@pytest.mark.usefixtures("each_path")
 def test_exactly_the_reference_equilibria(case):
     found = ss.equilibria(model_of(case))
     assert len(found) == len(case["equilibria"])
@@ -58,6 +59,7 @@ def test_a_random_lotka_volterra_web_has_the_equilibria_of_linear_algebra(seed):
 
 
 @pytest.mark.parametrize(("biomass", "rate"), [(1e6, 1), (1, 365), (1e-9, 1 / 86400), (1e12, 1e4)])
+@pytest.mark.usefixtures("each_path")
 def test_units_change_no_conclusion(biomass, rate):
     plain, scaled = (
         ss.equilibria(diamond.stage_structured()),
@@ -89,6 +91,7 @@ def test_derivatives_to_second_order_and_under_vmap():
     assert batch.status[0] == "ok" != batch.status[1]
 
 
+@pytest.mark.usefixtures("each_path")
 def test_every_sensitivity_and_elasticity_matches_finite_differences():
     model = pentagon.web(R_tot=0.6)
     state = only(ss.equilibria(model), stable=True)
@@ -99,6 +102,7 @@ def test_every_sensitivity_and_elasticity_matches_finite_differences():
         assert relative[name]["R"] == pytest.approx(slope * value / state["R"], rel=1e-6, abs=1e-10)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_a_structured_invader_grows_at_its_blocks_leading_eigenvalue():
     model = diamond.stage_structured()
     resident = only(ss.equilibria(model), community=("P1",))
@@ -120,6 +124,7 @@ def test_a_structured_invader_grows_at_its_blocks_leading_eigenvalue():
 
 
 @pytest.mark.parametrize(("R_max", "communities"), [(0, 1), (0.005, 1), (0.115, 3)])
+@pytest.mark.usefixtures("each_path")
 def test_exactly_on_a_threshold_no_state_is_listed_twice(R_max, communities):
     found = ss.equilibria(diamond.stage_structured(q_C=0.5, R_max=R_max))
     assert len(found) == communities
@@ -145,6 +150,7 @@ def test_a_guess_may_be_rough_and_name_a_population():
     assert (found.community, found["P1"]) == (("P1", "C"), pytest.approx(0.11))
 
 
+@pytest.mark.usefixtures("each_path")
 def test_degenerate_models_are_unresolved_not_wrong():
     with pytest.warns(ss.UnresolvedWarning, match="not isolated"):
         found = ss.equilibria(competitors(a=1, b=1))

@@ -45,6 +45,7 @@ def test_a_stiff_web_is_noticed():
 
 
 @pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.usefixtures("each_path")
 def test_an_absent_population_stays_exactly_zero(stiff):
     run = ss.simulate(diamond.stage_structured(), {"P2": 0.1}, TIMES, stiff=stiff)
     assert not run["P1"].any()
@@ -52,6 +53,7 @@ def test_an_absent_population_stays_exactly_zero(stiff):
     assert run["P2"][-1] == pytest.approx(0.3 - 1 / 150)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_deep_minima_come_back_and_a_closed_web_keeps_its_total():
     start, times = {"PS": 0.3, "PL": 0.3, "C": 0.1, "TC": 0.3}, np.linspace(0, 400, 201)
     run = ss.simulate(pentagon.web(R_tot=3), start, times)
@@ -70,6 +72,7 @@ def test_with_no_diet_shift_the_structured_diamond_follows_the_unstructured():
         assert structured[name] == pytest.approx(plain[name], rel=1e-7)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_units_change_no_run():
     run = ss.simulate(
         rescaled_diamond(1e-9, 365), {k: v * 1e-9 for k, v in START.items()}, TIMES / 365

@@ -1,0 +1,118 @@
+"""Choosing how a program runs: interpreted, compiled cheaply, or compiled fully.
+
+It starts on the path that is ready soonest. Once it has taken enough time there, it is compiled
+fully in the background, and that code takes over when it is done.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import IntEnum
+from functools import partial
+from typing import Any
+
+import jax
+
+from stagestruct.engine import fusing, progress
+from stagestruct.engine.background import Compilation
+
+# A long job: after so many seconds a program is traced. Compiling takes about seven times as long
+# as that, and the process cannot end meanwhile, so it begins once the job has taken half as long.
+_LONG, _TRACES_WORTH = 3.0, 3.5
+# A habit: so many of the user's calls have run a program, for so many seconds in all. A first tour
+# of the analyses shares a program among four.
+_MANY_CALLS, _NOTICEABLE = 5, 0.03
+# Programs of one kind that are kept: more than the models of a session, and a bound on memory.
+KEPT = 256
+
+
+class Path(IntEnum):
+    INTERPRETED = 0
+    CHEAP = 1
+    FULL = 2
+
+
+_required = ContextVar[Path | None]("path", default=None)
+
+
+@contextmanager
+def on_path(path: Path) -> Iterator[None]:
+    """Within this, all programs take one path, or the nearest that they have."""
+    token = _required.set(path)
+    try:
+        yield
+    finally:
+        _required.reset(token)
+
+
+def device() -> Any:
+    """The one that the user or a worker has chosen, if any."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def platform() -> str:
+    return getattr(device(), "platform", device()) or jax.default_backend()
+
+
+class Choice:
+    """The paths of one program, for one model and one set of shapes."""
+
+    def __init__(self, lower: Callable[[], Any], first: Path) -> None:
+        self._lower, self._first = lower, first
+        self._seconds = self._tracing = 0.0
+        self._calls = 0
+        self._search: object = None
+        self._lowered: Any = None
+        self._compilations: dict[Path, Compilation] = {}
+        self._lock = threading.Lock()
+
+    def path(self) -> Path:
+        if (required := _required.get()) is not None:
+            return max(required, self._first)
+        full = self._compilations.get(Path.FULL)
+        return Path.FULL if full and full.is_done else self._first
+
+    def code(self, path: Path) -> Callable[..., Any]:
+        return self.compilation(path).result()
+
+    def record(self, seconds: float) -> None:
+        """Note the time of a call that was not on the full path."""
+        search = progress.current()
+        self._seconds += seconds
+        self._calls += search is None or search is not self._search
+        self._search = search
+        if _required.get() is not None or Path.FULL in self._compilations:
+            return
+        if self._seconds > _LONG and self._lowered is None:
+            with self._preparing():
+                self._trace()
+        is_long = self._seconds > max(_LONG, _TRACES_WORTH * self._tracing)
+        if is_long or (self._calls >= _MANY_CALLS and self._seconds > _NOTICEABLE):
+            self.compilation(Path.FULL).start_when_idle()
+
+    def compilation(self, path: Path) -> Compilation:
+        if path not in self._compilations:
+            with self._preparing():
+                if path not in self._compilations:
+                    options = fusing.options() if platform() == "cpu" else {}
+                    options |= fusing.cheaply() if path == Path.CHEAP else {}
+                    self._compilations[path] = Compilation(partial(self._trace().compile, options))
+                    if path == Path.FULL:
+                        self._lowered = None
+        return self._compilations[path]
+
+    @contextmanager
+    def _preparing(self) -> Iterator[None]:
+        # Without the lock, every thread would compile a copy of its own. Tracing stays in the
+        # caller's thread, as it holds Python's lock anyway. That caller may itself be traced.
+        with progress.compiling(), self._lock, jax.core.eval_context():
+            yield
+
+    def _trace(self) -> Any:
+        if self._lowered is None:
+            start = time.perf_counter()
+            self._lowered = self._lower()
+            self._tracing = time.perf_counter() - start
+        return self._lowered
