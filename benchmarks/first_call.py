@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from timing import seconds
+from timing import wall_time
 
 _RELEASE = "6901dc0"
 _ROOT = Path(__file__).resolve().parents[1]
@@ -79,13 +79,13 @@ def _child(name: str, what: str) -> None:
     times = {"imports": time.perf_counter() - start}
     seven = list(calls)[:7]
     if what != "warm":
-        times |= {call: seconds(calls[call]) for call in (_FOUR if what == "four" else seven)}
+        times |= {call: wall_time(calls[call]) for call in (_FOUR if what == "four" else seven)}
     else:
         while time.perf_counter() - start < _WARMING:
             for call in seven:
                 for _ in range(1 if call == "boundaries" else 10):
                     calls[call]()
-        times = {c: seconds(calls[c], 100 if c in seven[:6] else 5) for c in calls}
+        times = {c: wall_time(calls[c], 100 if c in seven[:6] else 5) for c in calls}
     print(json.dumps(times))
 
 
@@ -126,7 +126,7 @@ def main(parts: list[str]) -> None:
         if "command" in parts:
             words = "map", "diamond", "R_max=0:0.6", "q_C=0:1"
             times = [
-                seconds(
+                wall_time(
                     lambda t=tree, m=module: _run(t, "-c", f"from {m} import main; main()", *words)
                 )
                 for tree, module in (

@@ -14,9 +14,10 @@ import stagestruct as ss
 from stagestruct.ecology.model import system_of
 from stagestruct.engine.fusing import fused, options
 from stagestruct.engine.kernel import Kernel
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.numerics import dopri8, linear, stability
 from stagestruct.states.cycles import shooting
-from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.log_coordinates import Chart, field
 from stagestruct.states.result import solution_of
 from stagestruct.states.runs.segments import _integrate, integrate_segments
 
@@ -63,7 +64,7 @@ def runs() -> None:
     )
 
     def one(start: jax.Array) -> Any:
-        term: Any = diffrax.ODETerm(lambda t, y, _: jnp.stack(chart.field(y, system.p)))
+        term: Any = diffrax.ODETerm(lambda t, y, _: evaluate(field, equations, y, system.p))
         controller = diffrax.PIDController(rtol=0.0, atol=1e-6)
         return diffrax.diffeqsolve(
             term,
