@@ -31,11 +31,13 @@ from stagestruct.maps.regimes import regime_map
 from stagestruct.maps.sampling import sobol
 from stagestruct.maps.scans.scan import scan
 from stagestruct.maps.scans.store import open_scan
+from stagestruct.states.all_equilibria import equilibria
 from stagestruct.states.attractors.basins import Basins, basins
+from stagestruct.states.attractors.heteroclinic import Heteroclinic
 from stagestruct.states.attractors.irregular import Irregular
 from stagestruct.states.attractors.listing import attractors
 from stagestruct.states.cycles.cycle import Cycle, cycle
-from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibria, equilibrium
+from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibrium
 from stagestruct.states.failure import SolveError, UnresolvedWarning
 from stagestruct.states.invasion import invasion_rate
 from stagestruct.states.responses import responses
@@ -57,6 +59,7 @@ __all__ = [
     "Diet",
     "Equilibrium",
     "Harvest",
+    "Heteroclinic",
     "Input",
     "Irregular",
     "Logistic",

@@ -29,12 +29,18 @@ APPROXIMATE = ("homoclinic", "crisis")
 _WORDS = {
     "fold": "fold of {}",
     "hopf": "Hopf point of {}",
+    "branch_point": "branch point of {}",
     "cycle_fold": "fold of cycles of {}",
     "period_doubling": "period doubling of {}",
     "torus": "torus point of {}",
     "homoclinic": "homoclinic end of a cycle of {}",
     "crisis": "crisis of an irregular attractor of {}",
 }
+
+
+def side_of(slope: float) -> str | None:
+    """Where an invader can invade, from the slope of its growth along the parameter."""
+    return "above" if slope > 0 else "below" if slope < 0 else None
 
 
 def in_words(kind: str, community: tuple[str, ...], invader: str | None) -> str:
@@ -60,7 +66,7 @@ class Bifurcation(ABC):
 
     @property
     def value(self) -> Scalar:
-        return self.system.values[self.system.position(self.parameter)]
+        return self.system.params[self.parameter]
 
     @property
     def free(self) -> Bool[Array, " parameters"]:
@@ -81,6 +87,10 @@ class Bifurcation(ABC):
     @property
     @abstractmethod
     def stable(self) -> Flag: ...
+
+    @property
+    def side(self) -> str | None:
+        return None
 
     @property
     def frequency(self) -> Scalar | None:

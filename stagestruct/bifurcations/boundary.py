@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 
 from stagestruct.arrays import Array, Scalar
 from stagestruct.bifurcations.bifurcation import APPROXIMATE, in_words
-from stagestruct.ecology.system import System
+from stagestruct.ecology.system import System, with_arrays
 from stagestruct.ecology.tabular import Tabular, beside
-from stagestruct.equations.names import Values, label
+from stagestruct.equations.names import label
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +81,9 @@ class SpecialPoint(Tabular):
         return beside(facts, self._values.items(), "value")
 
 
-def named(system: System, names: list[str], values: list[Float[Array, "..."]]) -> Values:
+def named(system: System, names: list[str], values: list[Float[Array, "..."]]) -> Mapping[str, Any]:
     """The two parameters, and then each variable and population."""
     pairs = list(zip([*names, *system.names], values, strict=True))
-    return Values("parameter of the plane, variable or population", dict(pairs) | dict(pairs[:2]))
+    return with_arrays(
+        system, dict(pairs) | dict(pairs[:2]), "parameter of the plane, variable or population"
+    )

@@ -92,7 +92,7 @@ def equilibrium_branch(model: Model, name: str, followed: EquilibriumBranch) -> 
     )
     values = np.insert(followed.values, after, [t.value for t in found])
     stable = np.insert(stable, after, stable[after - 1] | stable[after])
-    biomass = np.broadcast_to(x @ system.totals.T, (3, len(x), len(system.names)))
+    biomass = np.broadcast_to(system.amounts(x.T).T, (3, len(x), len(system.names)))
     community = communities.names(system, followed.community)
     return Branch(model, name, "equilibrium", community, values, stable, None, biomass)
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stagestruct.bifurcations.bifurcation import Bifurcation
 from stagestruct.bifurcations.branch import Branch, cycle_branch, equilibrium_branch
 from stagestruct.bifurcations.cycles.diagram import CycleDiagram
 from stagestruct.bifurcations.equilibria.diagram import EquilibriumDiagram
+from stagestruct.bifurcations.equilibria.following import FollowedDiagram
 from stagestruct.bifurcations.gaps import Gap, warn_of
 from stagestruct.bifurcations.ranges import read_range
 from stagestruct.bifurcations.threshold import Threshold, as_threshold
@@ -18,6 +20,14 @@ from stagestruct.ecology.tabular import Results, Tabular, numbered, title_of
 from stagestruct.engine.paths import Path, on_path
 from stagestruct.engine.progress import shows_progress, stage
 from stagestruct.states import communities
+from stagestruct.states.attractors.phase_portrait import STARTS, PhasePortrait
+from stagestruct.states.equilibria.equilibrium import equilibrium
+from stagestruct.states.result import solution_of
+from stagestruct.states.runs.segments import require_searchable
+
+# Where a large web's states are sought, as quantiles of the stops.
+_PLACES = 0.2, 0.6, 1.0
+_NO_STATE = "runs reach no stable equilibrium to follow"
 
 
 class Thresholds(Results[Threshold]):
@@ -46,6 +56,11 @@ class Diagram(Tabular):
     thresholds: Results[Threshold]
     unresolved: list[Gap]
 
+    @property
+    def exhaustive(self) -> bool:
+        """False if only some states were followed."""
+        return self.thresholds.exhaustive
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each point of each branch."""
         return numbered("branch", self.branches)
@@ -58,11 +73,25 @@ class Diagram(Tabular):
 
 
 def _equilibria_along(
-    caller: str, model: Model, name: str, span: Any, slices: int
+    caller: str, model: Model, name: str, span: Any, slices: int, near: Any
 ) -> EquilibriumDiagram:
     system = system_of(model, caller)
-    low, high = read_range(system, name, span)
-    return EquilibriumDiagram(system, name, low, high, require_whole("slices", slices, 3))
+    given = system, name, *read_range(system, name, span), require_whole("slices", slices, 3)
+    if near is None and communities.can_all_be_tried(system):
+        return EquilibriumDiagram(*given).search_everywhere()
+    require_searchable(system)
+    followed = FollowedDiagram(*given)
+    if near is not None:
+        own = getattr(near, "model", model).params.get(name, system.params[name])
+        return followed.follow([solution_of(equilibrium(model.replace(**{name: own}), near))])
+    states = []
+    for value in np.quantile(followed.line.stops[1:-1], _PLACES, method="nearest").tolist():
+        portrait = PhasePortrait(system.moved(name, value))
+        portrait.explore(STARTS)
+        states += (found := portrait.equilibria())
+        for reason in portrait.unresolved() or ([] if found else [_NO_STATE]):
+            followed.add_gap(value, None, reason)
+    return followed.follow(states) if states else followed
 
 
 @shows_progress
@@ -71,10 +100,11 @@ def thresholds(
     name: str,
     span: tuple[float, float],
     *,
+    near: Any = None,
     slices: int = 14,
     progress: bool | None = None,
 ) -> Results[Threshold]:
-    """Every invasion, fold and Hopf point of every equilibrium along a parameter, with no guess.
+    """Every invasion, fold, Hopf point and branch point along a parameter, with no guess.
 
     They are in rising order. Where a branch could not be followed, an `UnresolvedWarning` and the
     list's `.unresolved` give the place and the reason.
@@ -83,13 +113,21 @@ def thresholds(
         model: The model.
         name: The parameter.
         span: Its range, `(low, high)`.
+        near: A state to follow, through its invasions and losses, in place of all equilibria. A web
+            with too many communities to try follows the states that runs reach. In both cases
+            `.exhaustive` is false.
         slices: At so many values, and at both ends, all equilibria are sought afresh. A closed
             branch that touches no other is found only if it reaches one of them.
         progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
-    steady = _equilibria_along("thresholds", model, name, span, slices)
+    steady = _equilibria_along("thresholds", model, name, span, slices, near)
     warn_of("thresholds", steady.gaps)
-    return Thresholds(f"Thresholds along {name}", map(as_threshold, steady.thresholds), steady.gaps)
+    return Thresholds(
+        f"Thresholds along {name}",
+        map(as_threshold, steady.thresholds),
+        steady.gaps,
+        steady.exhaustive,
+    )
 
 
 @shows_progress
@@ -99,6 +137,7 @@ def diagram(
     span: tuple[float, float],
     cycles: bool = False,
     *,
+    near: Any = None,
     slices: int = 14,
     progress: bool | None = None,
 ) -> Diagram:
@@ -109,21 +148,28 @@ def diagram(
         name: The parameter.
         span: Its range, `(low, high)`.
         cycles: Also follow cycles, from Hopf points and from those that runs find.
+        near: As for `thresholds`.
         slices: As for `thresholds`; with `cycles`, runs are made at the same values.
         progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
-    steady = _equilibria_along("diagram", model, name, span, slices)
+    if cycles:
+        communities.possible(system_of(model, "diagram"))
+    steady = _equilibria_along("diagram", model, name, span, slices, near)
     followed = sorted(steady.branches, key=lambda branch: communities.order(branch.community))
     branches = [equilibrium_branch(model, name, branch) for branch in followed]
     found: list[Bifurcation] = [*steady.thresholds]
     gaps = steady.gaps
     if cycles:
         stage("cycles")
+        if not steady.exhaustive:
+            steady.search_at_the_stops()
         with on_path(Path.FULL):
             more = CycleDiagram(steady)
         branches += [cycle_branch(model, name, branch) for branch in more.branches]
         found, gaps = sorted(found + more.thresholds, key=lambda t: t.value), gaps + more.gaps
     warn_of(f"the search along {name}", gaps)
     low, high = steady.line.bounds.tolist()
-    listed = Thresholds(f"Thresholds along {name}", map(as_threshold, found), gaps)
+    listed = Thresholds(
+        f"Thresholds along {name}", map(as_threshold, found), gaps, steady.exhaustive
+    )
     return Diagram(model, name, (low, high), branches, listed, gaps)

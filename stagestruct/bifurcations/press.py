@@ -16,6 +16,7 @@ def press(
     """`log2(forced / default)` of each variable and population, after a parameter is multiplied.
 
     The equilibrium is followed along its branch. What is absent stays so, and responds with 0.
+    A signed variable that changes its sign responds with NaN.
 
     Args:
         equilibrium: The default state.
@@ -27,7 +28,7 @@ def press(
     """
     state = steady_state_of(equilibrium, "press")
     system = state.system
-    default, position = system.params[name], system.position(name)
+    position, default = system.position(name), system.params[name]
     if as_number("factor", factor) < 0:
         raise ValueError(f"factor must not be negative; got {factor}.")
     if default == 0:
@@ -50,7 +51,7 @@ def press(
         )
         if throw:
             raise SolveError(f"{status}. attractors(model) lists what persists beyond.")
-    before, after = system.totals @ x, system.totals @ ray.x
+    before, after = system.amounts(x), system.amounts(ray.x)
     with np.errstate(divide="ignore", invalid="ignore"):
         change = np.where((before == 0) & (after == 0), 0.0, np.log2(after / before))
     response = pd.Series(change, list(system.names), name=name)

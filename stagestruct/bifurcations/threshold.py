@@ -23,10 +23,10 @@ class Threshold(Result, eqx.Module):
     Attributes:
         model: The model, with the parameter at the threshold.
         parameter: The name of that parameter.
-        kind: `"invasion"`, `"fold"` or `"hopf"`; of cycles `"cycle_fold"`, `"period_doubling"`,
-            `"torus"` or `"cycle_invasion"`; and the approximate `"homoclinic"` and `"crisis"`.
-        invader: The population that invades, or `None`. It invades on one side of the threshold,
-            which may be either.
+        kind: `"invasion"`, `"fold"`, `"hopf"` or `"branch_point"`; of cycles `"cycle_fold"`,
+            `"period_doubling"`, `"torus"` or `"cycle_invasion"`; and the approximate
+            `"homoclinic"` and `"crisis"`.
+        invader: The population that invades, or `None`.
     """
 
     model: Model
@@ -65,6 +65,14 @@ class Threshold(Result, eqx.Module):
         return self._solution.stable
 
     @property
+    def side(self) -> str | None:
+        """Of an invasion, where the invader can invade: `"above"` the value or `"below"` it.
+
+        `None` for other kinds, and under a JAX transformation.
+        """
+        return self._solution.side
+
+    @property
     def frequency(self) -> Scalar | None:
         """Of a Hopf point, in radians per unit of time; otherwise `None`."""
         return self._solution.frequency
@@ -97,6 +105,7 @@ class Threshold(Result, eqx.Module):
         low, high = self.bracket or (None, None)
         facts = {
             "kind": self.kind, "description": self.description, "stable": self.stable,
+            "side": self.side,
             "frequency": self.frequency, "lyapunov_coefficient": self.lyapunov_coefficient,
             "period": self.period, "bracket_low": low, "bracket_high": high,
         }  # fmt: skip
@@ -123,7 +132,9 @@ def threshold(model: Model, near: Threshold, *, throw: bool = True) -> Threshold
     system = system_of(model)
     if not isinstance(near, Threshold):
         raise TypeError(f"near must be one item of thresholds(...); got {type(near).__name__}.")
-    layouts = [(m.variables, tuple(m.params), m.populations) for m in (model, near.model)]
+    layouts = [
+        (m.variables, system_of(m).equations.parameters, m.populations) for m in (model, near.model)
+    ]
     if layouts[0] != layouts[1]:
         raise ValueError("near is a threshold of a model with other variables or parameters.")
     found = solution_of(near).refined(system)

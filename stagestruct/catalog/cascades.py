@@ -13,7 +13,8 @@ from stagestruct.ecology.parts.feeding import Diet
 from stagestruct.ecology.parts.flows import Input
 from stagestruct.ecology.parts.resources import Chemostat, Constant
 from stagestruct.ecology.web import web
-from stagestruct.states.equilibria.equilibrium import Equilibrium, equilibria
+from stagestruct.states.all_equilibria import equilibria
+from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError
 
 # Table 2: the nutrient, and the regulation of the top level. Cases 4 to 6 are the models of

@@ -201,6 +201,12 @@ def _default_start(model: ss.Model) -> dict[str, float]:
     mean = {v: sum(eq[v] for eq in found) / max(1, len(found)) for v in model.variables}
     names = [v for v in model.variables if v not in system_of(model).equations.derived]
     least = 0.01 * (max(mean.values()) or 1.0) / len(names)
-    start = {v: float(f"{max(mean[v] / 2, least):.2g}") for v in names}
+    signed = system_of(model).equations.roles.signed
+    # A signed variable starts a little off its mean, which may be a point of symmetry.
+    sizes = {
+        v: mean[v] + 0.01 * signed[v] * (k + 1) if v in signed else max(mean[v] / 2, least)
+        for k, v in enumerate(names)
+    }
+    start = {v: float(f"{size:.2g}") for v, size in sizes.items()}
     click.echo(f"Starting from {' '.join(f'{v}={x:g}' for v, x in start.items())}", err=True)
     return start

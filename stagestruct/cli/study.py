@@ -15,6 +15,7 @@ from stagestruct.bifurcations.boundaries import Boundaries
 from stagestruct.bifurcations.diagram import Diagram
 from stagestruct.cli.files import netcdf
 from stagestruct.cli.tables import table_file
+from stagestruct.ecology.model import system_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,7 +117,7 @@ def _write_result(folder: Path, stem: str, result: Any) -> dict[str, Any]:
         tables[f"{stem}-points"] = result.points.to_frame()
     if not isinstance(result, pd.DataFrame | pd.Series):
         if hasattr(result, "model"):
-            facts["params"] = {name: float(v) for name, v in result.model.params.items()}
+            facts["params"] = system_of(result.model).plain_params
         facts["unresolved"] = [*map(str, getattr(result, "unresolved", ()))]
     for name, table in tables.items():
         table_file(_with_labels(table))(folder / f"{name}.csv")

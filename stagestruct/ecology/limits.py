@@ -7,23 +7,47 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, Scalar, Scalars
+from stagestruct.arrays import Array, Scalar
 from stagestruct.equations import structure
-from stagestruct.equations.equations import as_scalar
-from stagestruct.equations.names import Namespace
+from stagestruct.equations.entries import Entries
 from stagestruct.equations.traced import Source, Traced
+from stagestruct.equations.user_functions import as_array
 
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_batched(parameters: object) -> bool:
-    """Whether `vmap` has given these an axis."""
-    return any(getattr(value, "ndim", 0) for value in jax.tree.leaves(parameters))
+def is_batched(tree: object) -> bool:
+    """Whether `vmap` has given the systems in it an axis."""
+    systems = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "is_batched"))
+    return any(getattr(system, "is_batched", False) for system in systems)
+
+
+def as_value(name: str, value: Any) -> Array:
+    """A finite float, or an array of them that nobody can change; or the tracer itself."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(float)
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise TypeError(f"the rows of {name} must have one length.") from None
+    if not array.ndim:
+        return as_number(name, value)
+    if array.dtype.kind not in "biuf" or not array.size:
+        raise TypeError(f"{name} must be a number, or an array of numbers; got {value!r}.")
+    if not np.isfinite(array).all():
+        index = ",".join(map(str, np.argwhere(~np.isfinite(array))[0]))
+        raise ValueError(f"{name}[{index}] must be a finite number.")
+    array = array.astype(float)
+    array.flags.writeable = False
+    return array
 
 
 def as_number(name: str, value: Any) -> Scalar:
@@ -71,12 +95,12 @@ class Limit:
     # Left out of comparisons, so that a model built twice from lambdas is the same pytree.
     function: Callable[[Any], Scalar] | None = field(default=None, compare=False)
 
-    def traced(self, parameters: tuple[str, ...]) -> "Limit":
+    def traced(self, parameters: Entries) -> "Limit":
         """With its function as a graph, which pickles, and no longer reads global variables."""
         if self.function is None:
             return self
-        source = Source(partial(_call, self.function, self.subject, parameters), (len(parameters),))
-        return replace(self, function=partial(_evaluate, Traced.of(source), parameters))
+        source = Source(partial(_call, self.function, self.subject, parameters), (parameters,))
+        return replace(self, function=partial(_evaluate, Traced.of(source)))
 
     def value(self, p: Any) -> Scalar:
         return p[self.subject] if self.function is None else self.function(p)
@@ -94,15 +118,20 @@ class Limit:
 
 
 def _call(
-    function: Callable[[Any], Scalar], what: str, parameters: tuple[str, ...], p: Scalars
+    function: Callable[[Any], Scalar], what: str, parameters: Entries, p: list[Array]
 ) -> tuple[list[Scalar], dict[str, Scalar]]:
-    return [as_scalar(what, function(Namespace("parameter", parameters, p)))], {}
+    return [as_array(what, function(parameters.namespace(p)))], {}
 
 
-def _evaluate(traced: Traced, parameters: tuple[str, ...], p: Any) -> Scalar:
+def _evaluate(traced: Traced, p: Any) -> Scalar:
+    names = traced.groups[0].names
+    if traced.program:
+        if is_traced([p[name] for name in names]):
+            return traced([p[name] for name in names])[0]
+        return np.vectorize(lambda *own: traced(list(own))[0])(*(p[name] for name in names))
     # Only what it reads is passed, so that it is checked even while other parameters are traced.
-    read = structure.inputs_of(traced.outputs[0])
-    return traced.function([p[name] if k in read else 0.0 for k, name in enumerate(parameters)])[0]
+    read = structure.inputs_of(*traced.outputs or ())
+    return traced([p[name] if k in read else 0.0 for k, name in enumerate(names)])[0]
 
 
 def read_ends(name: str, given: Any) -> tuple[float, float]:

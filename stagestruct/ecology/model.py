@@ -1,7 +1,9 @@
 """The model that users hold."""
 
+import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +14,15 @@ import pandas as pd
 
 from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import Interval, Limit, is_traced
-from stagestruct.ecology.system import Facts, System
+from stagestruct.ecology.system import Facts, System, with_arrays
 from stagestruct.ecology.tabular import Tabular
+from stagestruct.equations.entries import Entries
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.names import closest, index_of
+from stagestruct.equations.names import closest, index_of, require_distinct
 from stagestruct.equations.text import WrittenEquations
+
+# Beyond these, a model's own matrices and names fill gigabytes.
+MOST_VARIABLES, _MOST_PARAMETERS = 2000, 5_000_000
 
 
 class Model(Tabular, eqx.Module):
@@ -29,12 +35,12 @@ class Model(Tabular, eqx.Module):
 
     @property
     def params(self) -> Mapping[str, Scalar]:
-        """The value of each parameter."""
+        """The value of each parameter. An entry of an array is had as `params["A[0,1]"]`."""
         return self._system.params
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The names of all variables, derived ones too."""
+        """The names of all variables, derived ones too. A vector has one for each entry."""
         return self._system.variables
 
     @property
@@ -58,27 +64,40 @@ class Model(Tabular, eqx.Module):
 
     def rates(self, state: Mapping[str, Scalar]) -> Mapping[str, Scalar]:
         """The rate of change of each variable in a state. A variable left out is 0."""
-        state = {
-            self.variables[index_of("variable", n, self.variables)]: v for n, v in state.items()
-        }
-        x = [state.get(v, 0.0) for v in self.variables]
-        x = [(jnp if is_traced(value) else np).asarray(value, dtype=float) for value in x]
-        equations = self._system.equations
-        rates = equations.rates(x, self._system.p)
-        return {self.variables[i]: jax.device_put(rates[i]) for i in equations.dynamic}
+        equations, x = self._system.equations, dict.fromkeys(self.variables, 0.0)
+        for name, value in state.items():
+            entries = equations.entries[0].of(name)
+            array = (jnp if is_traced(value) else np).asarray(value, dtype=float)
+            is_whole = name in equations.entries[0].shapes and entries != (name,)
+            x.update(zip(entries, array.ravel() if is_whole else [array], strict=True))
+        p = equations.entries[1].flat(self._system.values)
+        rates = equations.written_rates(list(x.values()), p)
+        dynamic = {self.variables[i]: jax.device_put(rates[i]) for i in equations.dynamic}
+        return with_arrays(self._system, dynamic) if equations.entries[0].has_arrays else dynamic
 
     def to_frame(self) -> pd.DataFrame:
         """A table of the variables and parameters, with their units."""
+        equations, facts = self._system.equations, self._system.facts
         roles = dict.fromkeys(self.variables, "resource")
-        roles |= dict.fromkeys(self._system.equations.derived, "derived")
+        roles |= dict.fromkeys(equations.roles.signed, "signed")
+        roles |= dict.fromkeys(equations.derived, "derived")
+        roles |= {name: f"the rest of {total}" for name, total in facts.totals}
         for name, stages in self.populations.items():
             roles |= dict.fromkeys(
                 stages, "population" if stages == (name,) else f"stage of {name}"
             )
+        roles |= dict.fromkeys(equations.roles.absorbing, "absorbing population")
         rows = [(name, role, np.nan) for name, role in roles.items()]
-        rows += [(name, "parameter", float(value)) for name, value in self.params.items()]
+        rows += [(name, "parameter", value) for name, value in self._system.plain_params.items()]
         frame = pd.DataFrame(rows, columns=["name", "role", "value"]).set_index("name")
-        return frame.assign(unit=[self.units.get(name, "") for name in frame.index])
+        units = self.units
+        return frame.assign(unit=[units.get(name, "") for name in frame.index])
+
+    def _title(self) -> str:
+        lines = ["Model", *(f"Caution: {note}." for note in self._system.facts.cautions)]
+        if names := self._system.equations.roles.in_ratios:
+            lines.append(f"The rates depend on ratios of {', '.join(names)}, however rare.")
+        return "\n".join(lines)
 
 
 def system_of(model: object, concrete: str | None = None) -> System:
@@ -102,28 +121,59 @@ def assemble(
     facts: Facts,
 ) -> Model:
     """A checked model, with the user's bounds and units added to the facts."""
-    limits = []
-    for name, (low, high) in (bounds or {}).items():
-        own = equations.parameters[index_of("parameter", name, equations.parameters)]
-        limits.append(Limit(own, Interval(float(low), float(high))))
-    known = ("time", "biomass", *equations.variables, *equations.populations, *params)
-    named = {
-        known[index_of("variable or parameter", n, known)]: u for n, u in (units or {}).items()
-    }
+    variables, parameters = equations.entries
+    named: dict[str, str] = {}
+    for name, unit in (units or {}).items():
+        known = (*variables.shapes, *variables.names, *parameters.shapes, *parameters.names)
+        known = ("time", "biomass", *known, *equations.populations)
+        own = known[index_of("variable or parameter", name, known)]
+        entries = next((e.of(own) for e in equations.entries if e.shapes.get(own)), ())
+        named = dict.fromkeys(entries, unit) | named | {own: unit}
     if "biomass" in named:
-        named = (
-            dict.fromkeys([*equations.variables, *equations.populations], named["biomass"]) | named
-        )
-    facts = Facts((*limits, *facts.limits), tuple(named.items()), facts.links, facts.needs)
+        weighed = [v for v in equations.variables if v not in equations.roles.signed]
+        named = dict.fromkeys([*weighed, *equations.populations], named["biomass"]) | named
+    limits = (*read_bounds(equations, bounds), *facts.limits)
+    facts = replace(facts, limits=limits, units=tuple(named.items()))
     model = Model(System(tuple(params.values()), equations, facts)).replace(**params)
     _warn_of_unread(equations)
     return model
 
 
+def read_bounds(
+    equations: Equations, bounds: Mapping[str, tuple[float, float]] | None
+) -> tuple[Limit, ...]:
+    entries, limits = equations.entries[1], []
+    for name, (low, high) in (bounds or {}).items():
+        leaf, index = entries.owner(name)
+        own = entries.of(name)[0] if index else leaf
+        limits.append(Limit(own, Interval(float(low), float(high))))
+    return tuple(limits)
+
+
+def parameter_entries(params: Mapping[str, Any]) -> Entries:
+    require_distinct("parameter", params)
+    shapes = {name: np.shape(value) for name, value in params.items()}
+    return checked_entries("parameter", shapes, _MOST_PARAMETERS)
+
+
+def checked_entries(what: str, shapes: Mapping[str, tuple[int, ...]], most: int) -> Entries:
+    count = sum(map(math.prod, shapes.values()))
+    if count > most:
+        raise ValueError(
+            f"the model has {count:,} {what}s, counting each entry of an array, and the limit is "
+            f"{most:,}. Merge species into groups."
+        )
+    entries = Entries(what, shapes)
+    if len(entries.names) < count:
+        twice = next(name for name in shapes if any(shapes.get(name.rpartition("[")[0], ())))
+        raise ValueError(f"the {what} {twice!r} is named twice: it is also an entry of an array.")
+    return entries
+
+
 def _warn_of_unread(equations: Equations) -> None:
     # No error, since a pulse may read it.
     if unread := equations.unread():
-        read = [name for name in equations.parameters if name not in unread]
+        read = [name for name in equations.entries[1].shapes if name not in unread]
         names = ", ".join(
             f"{name!r} (a misspelling of {guess!r}?)"
             if (guess := closest(name, read))

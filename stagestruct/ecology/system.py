@@ -1,7 +1,8 @@
 """A model as the inner layers see it: equations, at values of their parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from stagestruct.arrays import Array, Parameters, PopulationMask, Scalar, Scalars, State
-from stagestruct.ecology.limits import Interval, Limit, as_number, is_traced
-from stagestruct.equations.equations import Equations
-from stagestruct.equations.names import Namespace, Values, index_of, spelled, unknown
+from stagestruct.ecology.limits import Interval, Limit, as_number, as_value, is_traced
+from stagestruct.equations.entries import Entries
+from stagestruct.equations.equations import Equations, with_ratios
+from stagestruct.equations.names import Values, spelled, unknown
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Facts:
     links: tuple[tuple[str, str], ...] = ()
     # (population, others): it declines unless one of the other populations is present.
     needs: tuple[tuple[str, frozenset[str]], ...] = ()
+    # (variable, parameter): a derived variable that is what a conserved total leaves over.
+    totals: tuple[tuple[str, str], ...] = ()
+    # What in the equations may mislead a search, each with its cure.
+    cautions: tuple[str, ...] = ()
 
 
 # Marks a field of a pytree that is no leaf.
@@ -34,21 +40,30 @@ STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class System:
-    """A pytree whose leaves are the parameters."""
+    """A pytree whose leaves are the parameters. `p` has the entries of them all."""
 
-    values: tuple[Scalar, ...]
+    values: tuple[Array, ...]
     equations: Equations = field(metadata=STATIC)
     facts: Facts = field(metadata=STATIC)
 
     @property
     def params(self) -> Mapping[str, Scalar]:
-        return Values("parameter", dict(zip(self.equations.parameters, self.values, strict=True)))
+        return self.equations.entries[1].named(self.values)
 
     @property
     def p(self) -> Parameters:
-        if is_traced(self.values):
-            return jnp.stack([jnp.asarray(v, dtype=float) for v in self.values])
-        return np.array(self.values, dtype=float)
+        flat = self.equations.entries[1].flat(self.values)
+        return jnp.asarray(flat, dtype=float) if is_traced(flat) else np.array(flat, dtype=float)
+
+    @property
+    def plain_params(self) -> dict[str, float]:
+        """A number for each entry."""
+        return dict(zip(self.equations.parameters, self.p.tolist(), strict=True))
+
+    @property
+    def is_batched(self) -> bool:
+        shapes = self.equations.entries[1].shapes.values()
+        return any(np.ndim(v) > len(shape) for v, shape in zip(self.values, shapes, strict=True))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -77,55 +92,119 @@ class System:
 
     @property
     def totals(self) -> Float[Array, "names variables"]:
-        """The matrix that takes a state to a value for each of `names`."""
-        return np.stack([self.weights(name) for name in self.names])
+        """The matrix that takes a shown state to a value for each of `names`."""
+        groups = [name not in self.variables for name in self.populations]
+        return np.vstack([np.eye(len(self.variables)), self.equations.members[groups]])
+
+    def amounts(self, x: Float[Array, "variables ..."]) -> Float[Array, "names ..."]:
+        """A value for each of `names`, from a state as solvers hold it."""
+        return self.totals @ self.equations.shown(x)
 
     def community(self, mask: PopulationMask) -> tuple[str, ...]:
         return tuple(n for n, here in zip(self.populations, np.asarray(mask), strict=True) if here)
 
     def position(self, name: str) -> int:
-        return index_of("parameter", name, self.equations.parameters)
+        return self.equations.entries[1].place(name)
+
+    def expanded(self, names: str | Iterable[str]) -> list[str]:
+        """Parameters, with the entries of each array in its place."""
+        entries = self.equations.entries[1]
+        return [
+            e for name in ([names] if isinstance(names, str) else names) for e in entries.of(name)
+        ]
 
     def axis(self, name: str) -> Parameters:
         """The unit vector of a parameter."""
-        return 1.0 * (np.arange(len(self.values)) == self.position(name))
+        return 1.0 * (np.arange(len(self.equations.parameters)) == self.position(name))
 
-    def at(self, values: Scalars) -> "System":
+    def at(self, p: Scalars) -> "System":
         """The system at other values for all parameters, unchecked."""
-        values = values.tolist() if isinstance(values, np.ndarray) else values
-        return System(tuple(values), self.equations, self.facts)
+        leaves = self.equations.entries[1].leaves(p)
+        return replace(
+            self, values=tuple(float(v) if isinstance(v, np.float64) else v for v in leaves)
+        )
 
-    def moved(self, name: str, value: Scalar) -> "System":
-        """The system at another value for one parameter, unchecked."""
-        k = self.position(name)
-        return self.at((*self.values[:k], value, *self.values[k + 1 :]))
+    def moved(self, name: str, value: Array) -> "System":
+        """The system at another value for one parameter or entry, unchecked."""
+        entries, values = self.equations.entries[1], list(self.values)
+        name, index = entries.owner(name)
+        k = list(entries.shapes).index(name)
+        if index:
+            here = np.zeros(entries.shapes[name], bool)
+            here[index] = True
+            value = (jnp if is_traced((value, values[k])) else np).where(here, value, values[k])
+        values[k] = value
+        return replace(self, values=tuple(values))
 
     def replace(self, params: Mapping[str, Any]) -> "System":
         """The system at other values for some parameters, checked."""
-        values = list(self.values)
+        system, entries = self, self.equations.entries[1]
         for name, value in params.items():
-            values[self.position(name)] = as_number(name, value)
-        system = self.at(values)
+            leaf, index = entries.owner(name)
+            shape = () if index else entries.shapes[leaf]
+            value = as_value(name, value) if shape else as_number(name, value)
+            if np.shape(value) != shape:
+                raise TypeError(f"{name} must have the shape {shape}; got {np.shape(value)}.")
+            system = system.moved(name, value)
         system.check({})
-        return system
+        values = zip(entries.shapes, system.values, strict=True)
+        zeros = [entries.place(n) for n, v in values if isinstance(v, float) and v == 0]
+        return replace(system, equations=with_ratios(system.equations, tuple(zeros)))
+
+    def _own_limits(self, name: str) -> list[Limit]:
+        entries = self.equations.entries[1]
+        names = entries.names[entries.place(name)], entries.owner(name)[0]
+        return [k for k in self.facts.limits if k.subject in names and not k.function]
 
     def interval(self, name: str) -> tuple[float, float]:
-        name = spelled(name, self.equations.parameters)
-        own = [k.interval for k in self.facts.limits if k.subject == name and not k.function]
-        own.append(Interval(-np.inf))
+        own = [Interval(-np.inf), *(limit.interval for limit in self._own_limits(name))]
         return max(i.low for i in own), min(i.high for i in own)
 
+    @property
+    def intervals(self) -> Float[Array, "2 parameters"]:
+        """The least and the greatest value of each entry."""
+        entries = self.equations.entries[1]
+        low, high = np.full(len(entries.names), -np.inf), np.full(len(entries.names), np.inf)
+        for limit in self.facts.limits:
+            if not limit.function:
+                places = list(map(entries.place, entries.of(limit.subject)))
+                low[places] = np.maximum(low[places], limit.interval.low)
+                high[places] = np.minimum(high[places], limit.interval.high)
+        return np.array([low, high])
+
     def check(self, changes: Mapping[str, Float[Array, "..."]], alone: bool = False) -> None:
-        """Raise unless every limit holds after the changes.
+        """Raise unless every limit holds after the changes, each of which is of one entry.
 
         `alone` leaves out the limits on functions, which other changes could still satisfy.
         """
-        values = [v if is_traced(v) else np.float64(v) for v in self.values]
-        for name, value in changes.items():
-            values[self.position(name)] = value
+        changed = {self.equations.parameters[self.position(n)]: v for n, v in changes.items()}
+        for name, value in changed.items():
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} must be finite; got {value[~np.isfinite(value)][0]}.")
-        p = Namespace("parameter", self.equations.parameters, values)
+            for limit in self._own_limits(name):
+                replace(limit, subject=name).check(changed)
+        p = ChainMap(changed, self.params)  # type: ignore[arg-type]
         for limit in self.facts.limits:
             if not (alone and limit.function):
                 limit.check(p)
+
+
+class _WithArrays(Values):
+    def __init__(self, what: str, values: Mapping[str, Any], variables: Entries) -> None:
+        super().__init__(what, values)
+        self._variables = variables
+
+    def __getitem__(self, name: str) -> Any:
+        shape = self._variables.shapes.get(name)
+        if not shape or name in self._values:
+            return super().__getitem__(name)
+        entries = [self[entry] for entry in self._variables.of(name)]
+        whole = (jnp if is_traced(entries) else np).stack(entries, -1)
+        return whole.reshape(*whole.shape[:-1], *shape)
+
+
+def with_arrays(
+    system: System, values: Mapping[str, Any], what: str = "variable or population"
+) -> Mapping[str, Any]:
+    """The same mapping, which also gives a vector of variables under its own name."""
+    return _WithArrays(what, values, system.equations.entries[0])

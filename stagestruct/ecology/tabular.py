@@ -81,12 +81,21 @@ def numbered(column: str, items: Iterable[Tabular]) -> pd.DataFrame:
 
 
 class Results(Tabular, list[_Item]):
-    """A list of results. `unresolved` says what the search could not settle, if anything."""
+    """A list of results. `unresolved` says what the search could not settle, if anything.
 
-    def __init__(self, what: str, items: Iterable[_Item], unresolved: Iterable[Any] = ()) -> None:
+    `exhaustive` is false if not every community was tried.
+    """
+
+    def __init__(
+        self,
+        what: str,
+        items: Iterable[_Item],
+        unresolved: Iterable[Any] = (),
+        exhaustive: bool = True,
+    ) -> None:
         super().__init__(items)
         self._what = what
-        self.unresolved = list(unresolved)
+        self.unresolved, self.exhaustive = list(unresolved), exhaustive
 
     def to_frame(self) -> pd.DataFrame:
         """A table with a row for each result."""
@@ -94,4 +103,5 @@ class Results(Tabular, list[_Item]):
         return pd.DataFrame(rows)
 
     def _title(self) -> str:
-        return "\n".join([self._what, *(f"Unresolved: {why}" for why in self.unresolved)])
+        what = self._what + " (not every community was tried)" * (not self.exhaustive)
+        return "\n".join([what, *(f"Unresolved: {why}" for why in self.unresolved)])

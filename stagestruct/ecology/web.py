@@ -4,13 +4,20 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stagestruct.arrays import Scalar
-from stagestruct.ecology.limits import Limit
-from stagestruct.ecology.model import Model, assemble
+from stagestruct.ecology.limits import Limit, as_value
+from stagestruct.ecology.model import (
+    MOST_VARIABLES,
+    Model,
+    assemble,
+    checked_entries,
+    parameter_entries,
+)
 from stagestruct.ecology.parts.ledger import Ledger, Part
 from stagestruct.ecology.parts.resources import NutrientPool
 from stagestruct.ecology.system import Facts
-from stagestruct.equations.equations import Equations, RatesWithFlows
+from stagestruct.equations.equations import Roles
 from stagestruct.equations.names import require_distinct, unknown
+from stagestruct.equations.user_functions import RatesWithFlows, traced_equations
 
 
 def web(
@@ -30,9 +37,9 @@ def web(
         units: For labels: the unit of any parameter or variable, of `"time"`, and of
             `"biomass"` in general.
     """
-    params = dict(params or {})
+    params = {name: as_value(name, value) for name, value in (params or {}).items()}
     _check_parts(parts)
-    require_distinct("parameter", params)
+    parameters = parameter_entries(params)
     variables = tuple(v for part in parts for v in part._variables())
     groups = {n: stages for part in parts for n, stages in part._populations().items()}
     fixed = {name for part in parts for name in part._derived(())}
@@ -56,10 +63,11 @@ def web(
         limits.update(ledger.limits)
         return RatesWithFlows({name: ledger.rate(name) for name in dynamic}, ledger.flows)
 
-    equations = Equations.traced(rates, variables, tuple(params), derived, populations)
+    entries = checked_entries("variable", dict.fromkeys(variables, ()), MOST_VARIABLES)
+    equations = traced_equations(rates, entries, parameters, derived, Roles(populations))
     # A parameter's own limit gives the clearer message, so it is checked first.
     ordered = sorted(limits.values(), key=lambda limit: limit.function is not None)
-    own = tuple(limit.traced(equations.parameters) for limit in ordered)
+    own = tuple(limit.traced(parameters) for limit in ordered)
     facts = Facts(own, links=links, needs=_needs(parts, populations, links))
     return assemble(equations, params, bounds, units, facts)
 

@@ -22,8 +22,11 @@ from stagestruct.engine.together import has_company, shared_call
 _CPU_WIDTH, _CPU_BATCHES = 64, 64
 # Enough lanes to fill a GPU. Not tuned on one.
 _ACCELERATOR_WIDTH = 32768
-# NumPy takes so many lanes at a time: enough to hide its overhead, few enough for the cache.
-_INTERPRETED_WIDTH = 4096
+# NumPy takes so many lanes at a time: enough to hide its overhead, few enough for the cache. Large
+# problems get fewer, to bound the entries of their matrices, but always whole batches.
+_INTERPRETED_WIDTH, _MOST_ENTRIES = 4096, 2**20
+# With more unknowns than this, the work is LAPACK's, and compiling gains nothing.
+_LARGEST_COMPILED = 32
 
 
 def is_accelerated() -> bool:
@@ -61,7 +64,6 @@ class Kernel:
         batches: int = _CPU_BATCHES,
         first: Path = Path.INTERPRETED,
     ) -> None:
-        """A kernel whose `first` path is a compiled one need not take NumPy's arrays."""
         self._function, self._first = function, first
         # One trace serves both to find the results' shapes and to compile.
         self._traced = jax.jit(function, static_argnums=0, inline=True)
@@ -94,7 +96,9 @@ class Kernel:
             path = choice.path()
             code = None if path == Path.INTERPRETED else choice.code(path)
             began = time.perf_counter()
-            cut = slice(start, min(start + (most if code else _INTERPRETED_WIDTH), lanes))
+            cut = slice(
+                start, min(start + (most if code else self._interpreted_width(arrays)), lanes)
+            )
             count, start = cut.stop - cut.start, cut.stop
             if code:
                 buffers = buffers or [_aligned((*a.shape[:-1], most), a.dtype) for a in arrays]
@@ -114,13 +118,20 @@ class Kernel:
                 choice.record(time.perf_counter() - began)
         return jax.tree.unflatten(tree, results)
 
+    def _interpreted_width(self, arrays: Any) -> int:
+        width = self._cpu_shape[0]
+        return width * max(
+            1,
+            min(_INTERPRETED_WIDTH, _MOST_ENTRIES // _unknowns(arrays[0].shape[:-1]) ** 2) // width,
+        )
+
     def prepare(self, static: Hashable, shared: Any, *arrays: np.ndarray) -> None:
         """Begin to compile fully for such arguments, which may have no lanes, and go on."""
-        self._choose(static, shared, arrays).compilation(Path.FULL).start()
+        self._choose(static, shared, arrays).prepare()
 
     def is_ready(self, static: Hashable, shared: Any, *arrays: np.ndarray) -> bool:
-        """Whether a call with such arguments would take the full path."""
-        return self._choose(static, shared, arrays).path() == Path.FULL
+        """Whether a call with such arguments would take the path that all later ones will."""
+        return self._choose(static, shared, arrays).is_final()
 
     def lowered(self, platform: str, static: Hashable, shared: Any, *arrays: np.ndarray) -> str:
         """The program that a platform would run, which need not be present."""
@@ -135,6 +146,8 @@ class Kernel:
     def _new_choice(
         self, static: Hashable, shared: Any, shapes: Any, widths: Any, _: Any
     ) -> Choice:
+        if _unknowns(shapes[0][0]) > _LARGEST_COMPILED and not is_accelerated():
+            return Choice(None, Path.INTERPRETED)
         return Choice(lambda: self._trace(static, shared, shapes, *widths).lower(), self._first)
 
     def _nothing(self, choice: Choice, static: Hashable, shared: Any, arrays: Any) -> Any:
@@ -175,6 +188,11 @@ class Kernel:
         shapes = jax.eval_shape(batch, 0)
         empty = jax.tree.map(lambda s: jnp.zeros((*s.shape[:-1], most), s.dtype), shapes)
         return lax.fori_loop(0, count, fill, empty)
+
+
+def _unknowns(first: tuple[int, ...]) -> int:
+    """Of one lane, from the shape of its first array."""
+    return max((1, *first[:1]))
 
 
 def _shape_of(shared: Any) -> tuple[tuple[int, ...], np.dtype] | None:

@@ -59,7 +59,8 @@ def platform() -> str:
 class Choice:
     """The paths of one program, for one model and one set of shapes."""
 
-    def __init__(self, lower: Callable[[], Any], first: Path) -> None:
+    def __init__(self, lower: Callable[[], Any] | None, first: Path) -> None:
+        """With nothing to `lower`, it stays on its first path."""
         self._lower, self._first = lower, first
         self._seconds = self._tracing = 0.0
         self._calls = 0
@@ -69,10 +70,19 @@ class Choice:
         self._lock = threading.Lock()
 
     def path(self) -> Path:
+        if self._lower is None:
+            return self._first
         if (required := _required.get()) is not None:
             return max(required, self._first)
         full = self._compilations.get(Path.FULL)
         return Path.FULL if full and full.is_done else self._first
+
+    def is_final(self) -> bool:
+        return self._lower is None or self.path() == Path.FULL
+
+    def prepare(self) -> None:
+        if self._lower:
+            self.compilation(Path.FULL).start()
 
     def code(self, path: Path) -> Callable[..., Any]:
         return self.compilation(path).result()
@@ -83,7 +93,7 @@ class Choice:
         self._seconds += seconds
         self._calls += search is None or search is not self._search
         self._search = search
-        if _required.get() is not None or Path.FULL in self._compilations:
+        if not self._lower or _required.get() is not None or Path.FULL in self._compilations:
             return
         if self._seconds > _LONG and self._lowered is None:
             with self._preparing():
@@ -112,6 +122,7 @@ class Choice:
 
     def _trace(self) -> Any:
         if self._lowered is None:
+            assert self._lower
             start = time.perf_counter()
             self._lowered = self._lower()
             self._tracing = time.perf_counter() - start

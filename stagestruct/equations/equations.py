@@ -1,165 +1,216 @@
-"""The equations of a model, without its parameter values: what compiled code depends on."""
+"""The equations of a model, without its parameter values: what compiled code depends on.
+
+Solvers see only variables that are positive. A signed variable `u` of about the size `s` is held as
+`exp(asinh(u / s))`: `held` takes a user's state to theirs, and `shown` takes it back.
+"""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
-from stagestruct.arrays import Array, Scalar, Scalars
-from stagestruct.equations import structure
-from stagestruct.equations.function import Function
-from stagestruct.equations.names import Namespace, spelled, told_apart, unknown
-from stagestruct.equations.traced import Source, Traced
+from stagestruct.arrays import Array, Scalars, State
+from stagestruct.equations import graph, structure
+from stagestruct.equations.entries import Entries, as_vector
+from stagestruct.equations.names import told_apart
+from stagestruct.equations.traced import Traced
+from stagestruct.equations.vectors import functions_for, is_symbolic, replaced
 
-Rates = Callable[[Any, Any], Mapping[str, Scalar]]
-Formula = Callable[[Any, Any], Scalar]
+# The bits of a signed 64-bit integer, with one to spare.
+BITS_IN_A_WORD = 62
+# Below this biomass an absorbing population is gone, if its loss per unit is above the second
+# number and so comes of dividing by that biomass. It then declines at the third, which stands for
+# infinity.
+_GONE, _BOUNDLESS, ABSORPTION = 1e-60, 1e15, 1e6
+
 _Names = tuple[str, ...]
 
 
-class RatesWithFlows(dict[str, Scalar]):
-    """Rates, with names for some of the terms in them."""
+def bits_of(count: int) -> Int[Array, " populations"]:
+    """Each population's bit in a community. Python's own integers hold any number of them."""
+    return np.array([1 << k for k in range(count)], object if count > BITS_IN_A_WORD else np.int64)
 
-    def __init__(self, rates: Mapping[str, Scalar], flows: Mapping[str, Scalar]) -> None:
-        super().__init__(rates)
-        self.flows = flows
+
+@dataclass(frozen=True)
+class Roles:
+    """What the variables are, as declared or concluded."""
+
+    populations: Mapping[str, _Names] = field(default_factory=dict)
+    # With the size of each.
+    signed: Mapping[str, float] = field(default_factory=dict)
+    absorbing: _Names = ()
+    # The populations whose ratios matter however rare they are.
+    in_ratios: _Names = ()
 
 
 class Equations:
-    """Rates of change, as graphs of the variables and then the parameters.
+    """Rates of change, as functions of the variables and the parameters.
 
     Two instances are equal if they compute the same thing, whichever Python functions they came
     from. So a model that is built again reuses compiled code, and a function whose global
     variables have changed since does not.
 
-    States list every variable, the derived ones too.
+    States list every variable, the derived ones too. A function of a state takes a vector of
+    numbers, of tracers or of expressions.
     """
 
     def __init__(
         self,
-        variables: _Names,
-        parameters: _Names,
+        entries: tuple[Entries, Entries],
         derived: _Names,
-        populations: Mapping[str, _Names],
         graphs: tuple[Traced, Traced],
+        roles: Roles,
     ) -> None:
-        """`graphs` are those of the rates, and of the state with its derived variables."""
-        self.variables, self.parameters, self.derived = variables, parameters, derived
-        self.populations = dict(zip(told_apart(populations), populations.values(), strict=True))
-        self.graphs = graphs
-        self.is_derived = np.array([v in derived for v in variables])
+        """`entries` are those of the variables and the parameters. `graphs` are those of the
+        rates, and of the state with its derived variables.
+        """
+        self.entries, self.derived, self.graphs, self.roles = entries, derived, graphs, roles
+        self.variables, self.parameters = (own.names for own in entries)
+        groups = roles.populations
+        self.populations = dict(zip(told_apart(groups), groups.values(), strict=True))
+        self.is_derived = np.isin(self.variables, derived)
         self.dynamic = np.flatnonzero(~self.is_derived)
+        self.is_signed = np.isin(self.variables, list(roles.signed))
+        self.signed = np.flatnonzero(self.is_signed)
+        self._sizes = np.array([roles.signed[self.variables[k]] for k in self.signed])
+        self.is_absorbing = np.isin(self.variables, roles.absorbing)
+        self.in_ratios = np.isin(list(groups), roles.in_ratios)
         # members[k, i] says whether variable i belongs to population k.
-        self.members = np.array(
-            [[v in stages for v in variables] for stages in populations.values()], dtype=bool
-        ).reshape(len(populations), len(variables))
-        self.layout = repr((variables, parameters, derived, self.populations))
+        self.members = np.zeros((len(groups), len(self.variables)), bool)
+        for row, stages in zip(self.members, groups.values(), strict=True):
+            row[list(map(entries[0].place, stages))] = True
+        # Whether two variables belong to one population.
+        self.together = self.members.T @ self.members
+        self.bits = bits_of(len(groups))
+        self.layout = repr((self.variables, self.parameters, derived, self.populations))
+        if roles.signed or roles.absorbing:
+            self.layout += repr((sorted(roles.signed.items()), sorted(roles.absorbing)))
         text = self.layout + "".join(traced.fingerprint for traced in graphs)
         self.fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        self._key = self.fingerprint, roles.in_ratios
 
-    @classmethod
-    def traced(
-        cls,
-        rates: Rates,
-        variables: _Names,
-        parameters: _Names,
-        derived: Mapping[str, Formula],
-        populations: Mapping[str, _Names],
-    ) -> "Equations":
-        names, sizes = (variables, parameters, dict(derived)), (len(variables), len(parameters))
-        graphs = (
-            Traced.of(Source(partial(_call_rates, rates, *names), sizes)),
-            Traced.of(Source(partial(_call_derived, *names), sizes)),
-        )
-        return cls(variables, parameters, tuple(derived), populations, graphs)
-
-    def with_populations(self, populations: Mapping[str, _Names]) -> "Equations":
-        return Equations(self.variables, self.parameters, self.derived, populations, self.graphs)
+    def with_roles(self, roles: Roles) -> "Equations":
+        return Equations(self.entries, self.derived, self.graphs, roles)
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Equations) and self.fingerprint == other.fingerprint
+        return isinstance(other, Equations) and self._key == other._key
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = self.variables, self.parameters, self.derived, self.populations
-        return Equations, (*names, self.graphs)
+        return Equations, (self.entries, self.derived, self.graphs, self.roles)
 
-    def complete(self, x: Scalars, p: Scalars) -> list[Scalar]:
+    @property
+    def has_graph(self) -> bool:
+        return all(traced.outputs is not None for traced in self.graphs)
+
+    @property
+    def is_symbolic(self) -> bool:
+        """Whether it is computed from its graph, and not from JAX's program on whole arrays."""
+        return bool(self.roles.in_ratios) or all(traced.program is None for traced in self.graphs)
+
+    def shown(self, x: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
+        if not len(self.signed):
+            return x
+        w = (x := as_vector(x))[self.signed]
+        with np.errstate(all="ignore"):
+            return replaced(x, self.signed, (w - 1 / w) * self._column(self._sizes / 2, w))
+
+    def held(self, x: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
+        if not len(self.signed):
+            return x
+        xp, u = functions_for(x), (x := as_vector(x))[self.signed]
+        u = u / self._column(self._sizes, u)
+        far = xp.abs(u) + xp.sqrt(u * u + 1)
+        return replaced(x, self.signed, xp.where(xp.greater(0.0, u), 1 / far, far))
+
+    def stretch(self, x: Float[Array, "variables ..."]) -> Float[Array, "variables ..."]:
+        """The derivative of each shown variable by the one that is held."""
+        w = as_vector(x)[self.signed]
+        slopes = (1 + 1 / (w * w)) * self._column(self._sizes / 2, w)
+        return replaced(np.ones((len(x), *w.shape[1:])), self.signed, slopes)
+
+    @staticmethod
+    def _column(values: np.ndarray, like: Array) -> np.ndarray:
+        return values.reshape(-1, *[1] * (like.ndim - 1))
+
+    def complete(self, x: Scalars, p: Scalars) -> State:
         """The state with its derived variables computed from the others."""
-        return self.graphs[1].function(x, p)
+        if not self.derived:
+            return np.array(x, object) if is_symbolic(x) else as_vector(x)
+        derived = np.flatnonzero(self.is_derived)
+        values = self.graphs[1](self.shown(x), p)
+        return (
+            replaced(as_vector(x), derived, self.held(values)[derived])
+            if len(self.signed)
+            else values
+        )
 
-    def rates(self, x: Scalars, p: Scalars) -> list[Scalar]:
+    def written_rates(self, shown: Scalars, p: Scalars) -> State:
+        """The rates as the user wrote them, at a state in the user's terms."""
+        return self.graphs[0](self.graphs[1](shown, p) if self.derived else shown, p)
+
+    def rates(self, x: Scalars, p: Scalars) -> State:
         """Rates of change. Derived variables in `x` are ignored, and their rates are 0."""
-        return self._rates(x, p)
+        return self._for_solvers(self.written_rates(self.shown(x), p), x)
 
-    def balance(self, x: Scalars, p: Scalars) -> list[Scalar]:
+    def balance(self, x: Scalars, p: Scalars) -> State:
         """What vanishes at an equilibrium, with derived variables as unknowns of their own.
 
         A solver can then keep a small nutrient pool positive, as it does any other variable.
         """
-        rates, values = self.graphs[0].function(x, p), self.complete(x, p)
-        return [values[i] - x[i] if self.is_derived[i] else rates[i] for i in range(len(rates))]
+        rates, derived = (
+            self._for_solvers(self.graphs[0](self.shown(x), p), x),
+            np.flatnonzero(self.is_derived),
+        )
+        return replaced(rates, derived, self.complete(x, p)[derived] - as_vector(x)[derived])
+
+    def _for_solvers(self, rates: State, x: Scalars) -> State:
+        if len(self.signed):
+            rates = rates / self.stretch(x)
+        if len(places := np.flatnonzero(self.is_absorbing)):
+            xp, y, own = functions_for(rates, x), as_vector(x)[places], rates[places]
+            sudden = xp.where(xp.greater(xp.abs(own), _BOUNDLESS * y), -ABSORPTION * y, own)
+            rates = replaced(rates, places, xp.where(xp.greater(y, _GONE), own, sudden))
+        return rates
 
     @cached_property
-    def _rates(self) -> Function:
-        def rates(x: Scalars, p: Scalars) -> list[Scalar]:
-            return self.graphs[0].function(self.complete(x, p), p)
-
-        return Function.of(rates, len(self.variables), len(self.parameters))
+    def expressions(self) -> list[graph.Node]:
+        """The written rates, in terms of the dynamic variables and then the parameters."""
+        count = len(self.variables)
+        x, p = graph.inputs(count), graph.inputs(len(self.parameters), count)
+        return list(self.written_rates(np.array(x, object), p))
 
     def unread(self) -> list[str]:
-        """The parameters that enter no rate and no derived variable."""
-        used = set().union(*(structure.inputs_of(n) for g in self.graphs for n in g.outputs))
-        return [n for k, n in enumerate(self.parameters, len(self.variables)) if k not in used]
+        """The parameters, or whole arrays of them, that enter no rate and no derived variable."""
+        read = set().union(*(traced.read(1) for traced in self.graphs))
+        return [name for k, name in enumerate(self.entries[1].shapes) if k not in read]
 
     def factors_out(self, group: _Names) -> bool:
         """Whether the form of a group's rates shows that they vanish with it."""
-        places = [self.variables.index(name) for name in group]
-        return structure.vanish([self._rates.outputs[k] for k in places], places)
+        places = set(map(self.entries[0].place, group))
+        return self.has_graph and structure.vanish([self.expressions[k] for k in places], places)
 
     def resident(self, community: Bool[Array, "... populations"]) -> Bool[Array, "... variables"]:
         """Mask of the resources, and of the variables of a community's members."""
         return ~(~community[..., None] & self.members).any(-2)
 
 
-def _call_rates(
-    function: Rates, variables: _Names, parameters: _Names, derived: Mapping[str, Formula],
-    x: Scalars, p: Scalars,
-) -> tuple[list[Scalar], Mapping[str, Scalar]]:  # fmt: skip
-    rates = function(Namespace("variable", variables, x), Namespace("parameter", parameters, p))
-    if not isinstance(rates, Mapping):
-        raise TypeError(f"rates must return a dict of rates; got {type(rates).__name__}.")
-    flows = rates.flows if isinstance(rates, RatesWithFlows) else {}
-    rates = {spelled(name, variables): rate for name, rate in rates.items()}
-    for name in rates:
-        if name in derived:
-            raise ValueError(f"rates returns a rate for {name!r}, which is derived.")
-        if name not in variables:
-            cause = unknown("variable", name, variables)
-            raise ValueError(f"rates returns a rate for {name!r}, but {cause}")
-    for name in variables:
-        if name not in rates and name not in derived:
-            raise ValueError(f"rates returns no rate for the variable {name!r}.")
-    return [as_scalar(f"the rate of {v}", rates.get(v, 0.0)) for v in variables], flows
-
-
-def _call_derived(
-    variables: _Names, parameters: _Names, derived: Mapping[str, Formula], x: Scalars, p: Scalars
-) -> tuple[list[Scalar], Mapping[str, Scalar]]:
-    known = {v: x[i] for i, v in enumerate(variables) if v not in derived}
-    params = Namespace("parameter", parameters, p)
-    for name, formula in derived.items():
-        y = Namespace("variable", known, known.values())
-        known[name] = as_scalar(f"the derived variable {name}", formula(y, params))
-    return [known[v] for v in variables], {}
-
-
-def as_scalar(what: str, value: Any) -> Scalar:
-    if value is None or np.ndim(value) != 0:
-        raise TypeError(f"{what} must be a single number; got {value!r}.")
-    return jnp.asarray(value, dtype=float)
+@lru_cache(maxsize=256)
+def with_ratios(equations: Equations, zeros: tuple[int, ...]) -> Equations:
+    """Knowing its ratios, while the parameters at these places are 0: `K + x + y` is one then."""
+    if not equations.has_graph:
+        return equations
+    living = set(np.flatnonzero(equations.members.any(0)).tolist())
+    zero = {len(equations.variables) + k for k in zeros}
+    found = structure.in_ratios(equations.expressions, living, zero)
+    mask = equations.members[:, list(found)].any(1) | equations.in_ratios
+    names = tuple(name for name, is_in in zip(equations.populations, mask, strict=True) if is_in)
+    if names == equations.roles.in_ratios:
+        return equations
+    return equations.with_roles(replace(equations.roles, in_ratios=names))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import accumulate, chain
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
@@ -25,11 +25,6 @@ class Function:
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         self.outputs = [graph.as_node(output) for output in outputs]
-
-    @classmethod
-    def of(cls, function: Callable[..., Sequence[Any]], *sizes: int) -> "Function":
-        """From a Python function of groups of expressions."""
-        return cls(function(*map(graph.inputs, sizes, accumulate(sizes, initial=0))))
 
     def __call__(self, *groups: Any) -> list[Any]:
         given = list(chain(*groups))

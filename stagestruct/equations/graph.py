@@ -1,7 +1,6 @@
 """The expression graph: numbers, and operations on them.
 
-Equal expressions are one node, so nothing is computed twice. This module also has the names that
-code for scalars takes from `numpy`, so that such code can build a graph.
+Equal expressions are one node, so nothing is computed twice.
 """
 
 import hashlib
@@ -12,6 +11,8 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 _NODES: "WeakValueDictionary[Hashable, Node]" = WeakValueDictionary()
 _MAKING = threading.Lock()
 # These round alike on every machine, so folding their constants keeps a fingerprint portable.
@@ -21,7 +22,12 @@ _EXACT: dict[str, Callable[..., float]] = {
 
 
 def _method(op: str, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
-    return lambda a, b: apply(op, b, a) if reflected else apply(op, a, b)
+    def method(a: "Node", b: Any) -> Any:
+        if isinstance(b, np.ndarray) and b.ndim:
+            return NotImplemented  # The array applies it to each entry.
+        return apply(op, b, a) if reflected else apply(op, a, b)
+
+    return method
 
 
 class Node:
@@ -110,16 +116,8 @@ def where(condition: Node, a: Any, b: Any) -> Node:
     return apply("where", condition, a, b)
 
 
-def maximum(a: Any, b: Any) -> Node:
-    return apply("max", a, b)
-
-
 def exp(a: Any) -> Node:
     return apply("exp", a)
-
-
-def zeros_like(_: Any) -> Node:
-    return ZERO
 
 
 def in_order(outputs: Iterable[Node]) -> list[Node]:

@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 from unicodedata import normalize
 
+_MOST_LISTED = 60
+
 
 def closest(name: object, known: Iterable[str]) -> str | None:
     """The known name that `name` most likely misspells, if any."""
@@ -16,7 +18,8 @@ def closest(name: object, known: Iterable[str]) -> str | None:
 def unknown(what: str, name: object, known: Iterable[str], owner: str = "the model") -> str:
     known = list(known)
     guess = closest(name, known)
-    hint = f"Did you mean {guess!r}?" if guess else f"It has: {', '.join(known) or 'none'}."
+    listed = ", ".join(known[:_MOST_LISTED]) + ", ..." * (len(known) > _MOST_LISTED)
+    hint = f"Did you mean {guess!r}?" if guess else f"It has: {listed or 'none'}."
     return f"{owner} has no {what} {name!r}. {hint}"
 
 
@@ -24,7 +27,8 @@ def spelled(name: Any, known: Collection[str]) -> Any:
     """The known name that Python takes for the same, as it does µ and μ; or else the name."""
     if not isinstance(name, str) or name in known:
         return name
-    same = [k for k in known if normalize("NFKC", k) == normalize("NFKC", name)]
+    plain = normalize("NFKC", name).replace(", ", ",")
+    same = [k for k in known if normalize("NFKC", k) == plain]
     return same[0] if len(same) == 1 else name
 
 
@@ -92,21 +96,3 @@ class Values(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(dict(self._values))
-
-
-class Namespace:
-    """What a user's function gets as `y` or `p`: values by attribute or by item.
-
-    It is no `Mapping`, so that a variable may be called `items` or `values`.
-    """
-
-    def __init__(self, what: str, names: Iterable[str], values: Iterable[Any]) -> None:
-        self.__values = Values(what, dict(zip(names, values, strict=True)))
-
-    def __getitem__(self, name: str) -> Any:
-        return self.__values[name]
-
-    __getattr__ = __getitem__
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.__values)

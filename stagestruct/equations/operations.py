@@ -1,7 +1,7 @@
 """The operations that the graph knows: each in NumPy, in JAX, and differentiated."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from scipy import special
 
+from stagestruct.equations import graph
 from stagestruct.equations.graph import ONE, ZERO, Node, apply, exp, where
 
 # From a node and the tangents of its arguments, its own. A tangent that is `ZERO` adds no term,
@@ -140,3 +141,28 @@ def implementation(node: Node, library: str) -> Callable[..., Any]:
         return getattr(node.value, library)
     function = getattr(OPERATIONS[node.op], library)
     return partial(function, y=node.value) if node.op == "power" else function
+
+
+def tangents(outputs: Iterable[Any], x: Iterable[Node], direction: Iterable[Any]) -> list[Node]:
+    """The derivative of the outputs as the expressions `x` move in a direction."""
+    nodes = [graph.as_node(output) for output in outputs]
+    known = forward(graph.in_order(nodes), dict(zip(x, map(graph.as_node, direction), strict=True)))
+    return [known.get(node, ZERO) for node in nodes]
+
+
+def forward(nodes: list[Node], known: dict[Node, Node]) -> dict[Node, Node]:
+    """Adds the tangent of each of the nodes, which are in order, to those that are known."""
+    given = set(known)
+    for node in nodes:
+        changes = [known.get(arg, ZERO) for arg in node.args]
+        if node in given or all(change is ZERO for change in changes):
+            continue
+        if node.op == "item":
+            known[node] = Node("item", (changes[0],), node.value)
+        elif node.op == "opaque":
+            moving = tuple(k for k, change in enumerate(changes) if change is not ZERO)
+            args = (*node.args, *(changes[k] for k in moving))
+            known[node] = Node("opaque", args, node.value.derivative(moving))
+        elif rule := OPERATIONS[node.op].rule:
+            known[node] = rule(node, *changes)
+    return known

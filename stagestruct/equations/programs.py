@@ -1,12 +1,13 @@
 """A user's function as a program of JAX, which can be compared, and run without calling it."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import Enum
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -79,6 +80,9 @@ class Program:
 
     def __call__(self, constants: list[Array], *arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *arguments)
+
+    def describe(self, constants: list[Array]) -> str:
+        return self._setting(constants, 0)
 
     def _describe(self, traced: ClosedJaxpr | Jaxpr, order: int) -> str:
         jaxpr, constants = parts_of(traced)
@@ -163,3 +167,90 @@ def _as_numbers(value: Any) -> np.ndarray | None:
     except TypeError:
         return None  # A key for random numbers.
     return array if array.dtype.kind in "biufc" else None
+
+
+class ArrayProgram:
+    """A function of arrays, with its constants. It gives its outputs in one vector."""
+
+    def __init__(self, traced: ClosedJaxpr, skipped: int) -> None:
+        """The first outputs are `skipped`."""
+        jaxpr = parts_of(traced)[0]
+        used = set(variables_of([*jaxpr.outvars, *(v for step in jaxpr.eqns for v in step.invars)]))
+        self.read = {k for k, v in enumerate(jaxpr.invars) if v in used}
+        self.has_loops = any(step.primitive.name == "while" for step in steps_in(jaxpr))
+        with jax.core.eval_context():
+            traced = without_cancellation(traced)
+        self.program, constants = Program(traced), parts_of(traced)[1]
+        text = jax.__version__ + self.program.text + self.program.describe(constants)
+        self.digest = hashlib.sha256(text.encode()).hexdigest()
+
+        def flat(*leaves: Array) -> Array:
+            outputs = self.program(constants, *leaves)[skipped:]
+            return jnp.concatenate([jnp.ravel(output) for output in outputs])
+
+        self._flat = jax.jit(flat)
+
+    def __call__(self, *leaves: Array) -> Array:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._flat(*leaves)
+        with jax.core.eval_context():
+            return np.asarray(self._flat(*(np.asarray(leaf, float) for leaf in leaves)))
+
+
+def steps_in(item: Any) -> Iterator[Any]:
+    """Those of a program, and of all programs within it."""
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        for step in item.eqns:
+            yield step
+            yield from steps_in(tuple(step.params.values()))
+    elif isinstance(item, tuple):
+        for part in item:
+            yield from steps_in(part)
+
+
+def without_cancellation(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program with `expm1` and `log1p` where they apply.
+
+    The fingerprints of release 0.1.0 were taken of this, so it must stay as it is.
+    """
+    made_by = {v: step for step in traced.jaxpr.eqns for v in step.outvars}
+
+    def is_one(v: Any) -> bool:
+        return isinstance(v, Literal) and np.ndim(v.val) == 0 and v.val == 1
+
+    def inputs(v: Any, primitive: str) -> list[Any]:
+        step = None if isinstance(v, Literal) else made_by.get(v)
+        return list(step.invars) if step and step.primitive.name == primitive else []
+
+    def better(step: Any) -> tuple[Callable[[Any], Any], Any] | None:
+        name, operands = step.primitive.name, step.invars
+        if name == "sub" and is_one(operands[0]) and (power := inputs(operands[1], "exp")):
+            return (lambda a: -jnp.expm1(a)), power[0]
+        if name == "sub" and is_one(operands[1]) and (power := inputs(operands[0], "exp")):
+            return jnp.expm1, power[0]
+        if name == "log" and any(map(is_one, terms := inputs(operands[0], "add"))):
+            return jnp.log1p, terms[is_one(terms[0])]
+        return None
+
+    if not any(map(better, traced.jaxpr.eqns)):
+        return traced
+
+    def rewritten(*arguments: Any) -> list[Any]:
+        jaxpr = traced.jaxpr
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True)
+        )
+
+        def read(v: Any) -> Any:
+            return v.val if isinstance(v, Literal) else values[v]
+
+        for step in jaxpr.eqns:
+            if found := better(step):
+                results = [found[0](read(found[1]))]
+            else:
+                own = alone(step, jaxpr)
+                results = jax.core.eval_jaxpr(own, (), *map(read, own.invars))
+            values.update(zip(step.outvars, results, strict=True))
+        return [read(v) for v in jaxpr.outvars]
+
+    return trace(rewritten, *traced.in_avals)

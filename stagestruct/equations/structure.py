@@ -12,34 +12,73 @@ _KEEP_ZERO = frozenset(
 )
 
 
-def inputs_of(output: Node) -> set[int]:
-    """The places of the inputs that an expression depends on."""
-    return {node.value for node in graph.in_order([output]) if node.op == "input"}
+def inputs_of(*outputs: Node) -> set[int]:
+    """The places of the inputs that some expressions depend on."""
+    return {node.value for node in graph.in_order(outputs) if node.op == "input"}
 
 
 def vanish(outputs: Sequence[Node], absent: Collection[int]) -> bool:
-    """Whether these inputs factor out: where all are 0, so is every output that is defined.
+    """Whether these inputs factor out: where all are 0, so is every output.
 
     False means only that the form does not show it.
     """
-    zero = {graph.ZERO}
+    zero, singular = _zeros(outputs, absent)
+    return not singular and zero.issuperset(outputs)
+
+
+def in_ratios(outputs: Sequence[Node], rare: set[int], zero: set[int]) -> set[int]:
+    """The `rare` inputs of the quotients and logarithms that turn singular as those vanish.
+
+    The inputs in `zero` are 0 throughout.
+    """
+    singular = _zeros(outputs, rare | zero)[1]
+    anyway = _zeros(outputs, zero)[1] if singular else []
+    return inputs_of(*(set(singular) - set(anyway))) & rare
+
+
+def denominators(outputs: Sequence[Node]) -> list[Node]:
+    """Those that always count: one in a branch of a `where` may be guarded by it."""
+    found, reached = [], set(outputs)
+    for node in reversed(graph.in_order(outputs)):
+        if node in reached and node.op != "where":
+            reached.update(node.args)
+            if node.op == "div" or (node.op == "power" and node.value < 0):
+                found.append(node.args[-1])
+    return list(dict.fromkeys(found))
+
+
+def _zeros(outputs: Sequence[Node], absent: Collection[int]) -> tuple[set[Node], list[Node]]:
+    """The nodes that are 0 where they are defined, and those that are singular."""
+    zero, singular = {graph.ZERO}, []
     for node in graph.in_order(outputs):
-        is_absent = node.op == "input" and node.value in absent
-        if is_absent or _is_zero(node, [arg in zero for arg in node.args]):
+        flags = [arg in zero for arg in node.args]
+        if _is_singular(node, flags):
+            singular.append(node)
+        if (node.op == "input" and node.value in absent) or _is_zero(node, flags):
             zero.add(node)
-    return zero.issuperset(outputs)
+    return zero, singular
+
+
+def _is_singular(node: Node, zero: list[bool]) -> bool:
+    if node.op == "pow":
+        exponent = node.args[1]
+        return zero[0] and (
+            exponent.op == "neg" or (exponent.op == "constant" and exponent.value < 0)
+        )
+    return (node.op in ("div", "log") or (node.op == "power" and node.value < 0)) and zero[-1]
 
 
 def _is_zero(node: Node, zero: list[bool]) -> bool:
     match node.op:
         case "mul":
             return any(zero)
-        case "div":
-            return zero[0]
         case "add" | "sub" | "max" | "min":
             return all(zero)
         case "where":
             return all(zero[1:])
-        case "power":
-            return zero[0] and node.value > 0
+        case "div":
+            return zero[0]
+        case "pow" | "power":
+            # An exponent that is a parameter, as Hill's is, counts as positive.
+            return zero[0] and node.value != 0 and not _is_singular(node, zero)
     return node.op in _KEEP_ZERO and zero[0]

@@ -13,6 +13,7 @@ from stagestruct.equations.graph import ONE, ZERO, Node
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 # A term that recurs is written out each time up to this many operations, and otherwise gets a name.
 _MOST_REPEATED = 12
+_ENTRY = r"\[(\d+(?:,\d+)*)\]$"
 _INFIX = {
     "lt": ("<", "<"), "le": ("<=", r"\le"), "gt": (">", ">"), "ge": (">=", r"\ge"),
     "eq": ("==", "="), "ne": ("!=", r"\ne"), "and": ("and", r"\land"), "or": ("or", r"\lor"),
@@ -43,7 +44,7 @@ class _Plain:
     is_latex = False
 
     def name(self, name: str) -> str:
-        return name if name.isidentifier() else f"`{name}`"
+        return name if re.sub(_ENTRY, "", name).isidentifier() else f"`{name}`"
 
     def number(self, value: float) -> _Factor:
         return _Factor(repr(value).removesuffix(".0"), _ATOM)
@@ -76,7 +77,7 @@ class _Latex(_Plain):
     is_latex = True
 
     def name(self, name: str) -> str:
-        head, _, index = name.partition("_")
+        head, _, index = re.sub(_ENTRY, lambda m: "_" + m[1].replace(",", "_"), name).partition("_")
         if not (head and index):
             digits = re.fullmatch(r"([^\W\d_]+)(\d+)", name)
             head, index = digits.groups() if digits else (name, "")
@@ -137,16 +138,22 @@ def _symbol(word: str) -> str:
 
 
 class _Writer:
-    def __init__(self, equations: Equations, style: _Plain) -> None:
+    def __init__(
+        self, equations: Equations, style: _Plain, instead: list[Node] | None = None
+    ) -> None:
         self.style, self.given = style, (*equations.variables, *equations.parameters)
         rates, state = equations.graphs
         lefts = [
             style.name(name) if derived else style.rate(name)
             for name, derived in zip(equations.variables, equations.is_derived, strict=True)
         ]
-        rights = [(state if d else rates).outputs[k] for k, d in enumerate(equations.is_derived)]
+        assert rates.outputs and state.outputs
+        rights = [
+            (state.outputs if d else rates.outputs)[k] for k, d in enumerate(equations.is_derived)
+        ]
+        rights = instead or rights
         nodes = graph.in_order(rights)
-        self.names = self._names(nodes, rights, rates.terms)
+        self.names = {} if instead else self._names(nodes, rights, rates.terms)
         self.terms: dict[Node, _Term] = {}
         definitions = []
         for node in nodes:
@@ -155,7 +162,7 @@ class _Writer:
                 name = style.name(self.names[node])
                 definitions.append((name, self._whole(node).text))
                 self.terms[node] = _Term((_Factor(name, _ATOM),))
-        self.lines = [(left, self._whole(n).text) for left, n in zip(lefts, rights, strict=True)]
+        self.lines = [(left, self._whole(n).text) for left, n in zip(lefts, rights, strict=False)]
         self.lines += definitions
 
     def _names(
@@ -235,6 +242,11 @@ class _Writer:
         return _Factor(style.call(name, [arg.text for arg in args]), _ATOM)
 
 
+def as_text(equations: Equations, expression: Node) -> str:
+    """One expression in the variables and the parameters."""
+    return _Writer(equations, _Plain(), [expression]).lines[0][1]
+
+
 class WrittenEquations:
     """A model's equations: a line for each variable, and then one for each named flow."""
 
@@ -258,4 +270,13 @@ class WrittenEquations:
         return f"$$\n{self.latex()}\n$$"
 
     def _written(self, style: _Plain) -> str:
-        return style.page(_Writer(self._equations, style).lines)
+        equations = self._equations
+        if equations.has_graph:
+            return style.page(_Writer(equations, style).lines)
+        # Too long to write out: each line says only what it is a function of.
+        lines, names = [], [name for own in equations.entries for name in own.shapes]
+        for name in equations.entries[0].shapes:
+            is_derived = name in equations.derived
+            right = style.call("formula" if is_derived else "rates", list(map(style.name, names)))
+            lines.append((style.name(name) if is_derived else style.rate(name), right))
+        return style.page(lines)

@@ -26,7 +26,7 @@ from stagestruct.equations.programs import (
 # An array of nodes; or of numbers, where it depends on no input.
 _Value = np.ndarray
 
-# Arrays may add this many nodes. Beyond that, as in a quadrature, a loop over them compiles sooner.
+# Arrays may add this many nodes, which takes a tenth of a second, and fills pages as text.
 _MOST_ENTRIES = 4000
 # Floats hold whole numbers exactly through these.
 _FOR_WHOLE_NUMBERS = frozenset(
@@ -48,28 +48,35 @@ class _UnknownError(Exception):
     """These steps cannot be written out in the graph's operations."""
 
 
-def graph_of(traced: ClosedJaxpr) -> list[Node]:
-    """The outputs of a program of scalars, in terms of the graph's inputs."""
+def graph_of(traced: ClosedJaxpr) -> tuple[list[Node] | None, int]:
+    """A program's outputs in terms of its inputs, all flattened; and the nodes that arrays added.
+
+    There is no graph if those are too many, or if the program has values that are not real.
+    """
     jaxpr, constants = parts_of(traced)
     if any(isinstance(c, jax.core.Tracer) for c in constants):
         raise TypeError("the model's functions use a traced value; pass it in params instead.")
-    given = [np.array(node, object) for node in graph.inputs(len(jaxpr.invars))]
+    translation, given, used = _Translation(), [], 0
+    if sum(v.aval.size - 1 for v in jaxpr.invars) > _MOST_ENTRIES:
+        return None, _MOST_ENTRIES
+    for v in jaxpr.invars:
+        given.append(np.array(graph.inputs(v.aval.size, used), object).reshape(v.aval.shape))
+        used += v.aval.size
     # A model may be built while JAX traces the user's own code.
     with jax.core.eval_context():
         try:
-            results = _Translation().program(traced, given, outermost=True)
+            results = translation.program(traced, given, outermost=True)
         except _UnknownError:
-            results = _opaque("function", jaxpr, [*map(np.asarray, constants), *given])
-    return [_nodes(result).item() for result in results]
+            return None, translation.entries
+    return [node for result in results for node in _nodes(result).flat], translation.entries
 
 
 @cache
 def definition(name: str) -> Function:
     """What a named function computes."""
     function = named.FUNCTIONS[name]
-    return Function(
-        graph_of(trace(function, *[NUMBER] * len(inspect.signature(function).parameters)))
-    )
+    arguments = [NUMBER] * len(inspect.signature(function).parameters)
+    return Function(graph_of(trace(function, *arguments))[0] or ())
 
 
 class _Translation:

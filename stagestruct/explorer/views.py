@@ -47,7 +47,7 @@ def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
         title, factor, duration = "a stretch of the motion", 1.0, run.time[0] / 10
     start = {
         v: factor * x
-        for v, x in zip(model.variables, solution.x, strict=True)
+        for v, x in zip(model.variables, system.equations.shown(solution.x), strict=True)
         if v not in system.equations.derived
     }
     return title, simulate(
@@ -57,8 +57,8 @@ def series(attractor: Attractor) -> tuple[str, pd.DataFrame]:
 
 def sensitivities(attractor: Attractor) -> str:
     """HTML: the elasticities, or why there are none."""
-    if attractor.kind == "irregular":
-        return "<p>An irregular attractor has no exact sensitivities.</p>"
+    if attractor.kind in ("irregular", "heteroclinic"):
+        return f"<p>This {attractor.kind} attractor has no exact sensitivities.</p>"
     try:
         table = sensitivity(attractor, elasticity=True)
     except SolveError as error:
@@ -70,7 +70,7 @@ class Details:
     """The time series and the stage composition. Artists are kept, since making them is slow."""
 
     def __init__(self, figure: Figure, model: Model) -> None:
-        self.figure = figure
+        self.figure, self._is_linear = figure, bool(system_of(model).equations.roles.signed)
         self.time = figure.add_axes((0.09, 0.16, 0.52, 0.74))
         self.stages = figure.add_axes((0.81, 0.16, 0.18, 0.74))
         self.lines = {
@@ -80,12 +80,13 @@ class Details:
         self.time.set(
             xlabel=with_unit("time", model.units),
             ylabel=with_unit("biomass", model.units),
-            yscale="log",
+            yscale="linear" if self._is_linear else "log",
         )
         self.time.minorticks_off()
         # Drawing text is most of a move's time, and formulas take longest.
         self.time.yaxis.set_major_formatter("{x:g}")
-        self.time.locator_params("y", numticks=5)
+        ticks: dict[str, Any] = {"nbins" if self._is_linear else "numticks": 5}
+        self.time.locator_params("y", **ticks)
         self.time.locator_params("x", nbins=5)
         self.stages.locator_params("y", nbins=4)
         self.bars: dict[str, Any] = {}
@@ -102,12 +103,12 @@ class Details:
             return
         title, frame = series(attractor)
         for name, line in self.lines.items():
-            line.set_data(frame.index, frame[name].where(frame[name] > 0))
+            line.set_data(frame.index, frame[name].where((frame[name] > 0) | self._is_linear))
         self.time.set_title(title, size="medium")
-        if (frame > 0).any(axis=None):
+        if self._is_linear or (frame > 0).any(axis=None):
             self.time.relim()
             self.time.autoscale_view()
-        mean, top = attractor.mean, 0.0
+        mean, top = {name: np.nan_to_num(value) for name, value in attractor.mean.items()}, 0.0
         for stages in attractor.model.populations.values():
             below = 0.0
             for stage in stages:

@@ -22,8 +22,8 @@ from stagestruct.ecology.tabular import as_html, table_of, title_of
 from stagestruct.engine.paths import Path, on_path
 from stagestruct.explorer import views
 from stagestruct.maps.regimes import regime_map
+from stagestruct.states.all_equilibria import equilibria
 from stagestruct.states.attractors.listing import Attractor, Attractors, attractors, distinct_labels
-from stagestruct.states.equilibria.equilibrium import equilibria
 from stagestruct.states.failure import UnresolvedWarning
 
 _SLIDER_STEPS = 600
@@ -81,7 +81,14 @@ class Explorer(widgets.VBox):
             read_plane(system_of(model), ranges),
             require_whole("cells", cells, 2),
         )
-        names = [*self._ranges, *(name for name in model.params if name not in self._ranges)]
+        names = [
+            *self._ranges,
+            *(
+                name
+                for name, value in model.params.items()
+                if name not in self._ranges and not np.ndim(value)
+            ),
+        ]
         self._sliders = {name: _slider(model, name, self._ranges.get(name)) for name in names}
         self.model = model.replace(**{name: slider.value for name, slider in self._sliders.items()})
         self.attractors: list[Attractor] = []
@@ -158,7 +165,7 @@ class Explorer(widgets.VBox):
             self._table.value = as_html(title_of(titled), table_of(titled))
             stale = any(
                 v != self._mapped.params[n]
-                for n, v in self.model.params.items()
+                for n, v in system_of(self.model).plain_params.items()
                 if n not in self._ranges
             )
         self._note.value = (

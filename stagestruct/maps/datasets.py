@@ -60,7 +60,7 @@ def attributes(system: System, what: str, settings: Mapping[str, Any]) -> dict[s
         "format_version": FORMAT_VERSION,
         "stagestruct_version": version("stagestruct"),
         "model": system.equations.fingerprint,
-        "parameters": json.dumps(dict(system.params)),
+        "parameters": json.dumps(system.plain_params),
         "populations": json.dumps(system.populations),
         "units": json.dumps(system.units),
         "settings": json.dumps(settings),

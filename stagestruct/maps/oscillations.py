@@ -23,7 +23,7 @@ from stagestruct.states.attractors.limit_sets import (
     Kind,
     LimitSets,
     alike,
-    distinct_oscillations,
+    distinct_sets,
     representatives,
 )
 from stagestruct.states.attractors.settling import settle
@@ -68,9 +68,10 @@ class KnownEquilibria:
 
     @classmethod
     def of(cls, search: Search, roots: Roots, coarse: Bool[Array, " points"]) -> "KnownEquilibria":
-        scale = usual_biomass(roots, len(coarse), search.scale)
-        kept = roots[(roots.invaders == 0) | coarse[roots.point]]
-        return cls(kept, scale, doubts(roots, len(coarse)))
+        scale = usual_biomass(search.equations, roots, len(coarse), search.scale)
+        # Where ratios matter, one that can be invaded may still attract.
+        kept = roots[(roots.invaders == 0) | coarse[roots.point] | search.equations.in_ratios.any()]
+        return cls(kept, scale, doubts(search.equations, roots, len(coarse)))
 
 
 def _settle(task: _Task) -> LimitSets:
@@ -98,13 +99,13 @@ def _settle(task: _Task) -> LimitSets:
     stays = later.oscillates & alike(later, copies)
     left = (later.kind != Kind.UNRESOLVED) & ~stays
     suspect[suspect] = left.reshape(-1, _TRIALS).any(1)
-    others = later[left & later.oscillates | (later.kind == Kind.CYCLE)]
+    others = later[left & later.needs_runs | (later.kind == Kind.CYCLE)]
     return _distinct(LimitSets.join(sets[~suspect], others))
 
 
 def _distinct(sets: LimitSets) -> LimitSets:
     unresolved = np.flatnonzero(sets.kind == Kind.UNRESOLVED)
-    return sets[np.r_[distinct_oscillations(sets, rough=True), unresolved]]
+    return sets[np.r_[distinct_sets(sets, rough=True), unresolved]]
 
 
 class OscillationSearch:
@@ -127,7 +128,7 @@ class OscillationSearch:
         self.chart = Chart(search.equations)
         count = len(points)
         self.source = np.arange(count)
-        self.found = LimitSets.pending(np.zeros(0, int), np.zeros((self.chart.size, 0)))
+        self.found = LimitSets.pending(self.chart, np.zeros(0, int), np.zeros((self.chart.size, 0)))
         self.doubt = np.zeros(count, np.int8)
         # What each point's oscillations are, how many, and how large.
         self.mark = np.zeros(count, np.uint64)
@@ -165,7 +166,7 @@ class OscillationSearch:
         return (
             np.r_[self.stable.point, point],
             community,
-            np.arange(len(community)) >= len(self.stable),
+            np.r_[np.zeros(len(self.stable), bool), self.found.kind[rows] != Kind.COLLAPSE],
         )
 
     def _fill(self, step: Midpoints, starts: int) -> None:
@@ -214,16 +215,18 @@ class OscillationSearch:
         if not len(points):
             return
         scale, fresh = self.equilibria.scale, points[~self.visited[points]]
-        runs = [starts_near(self._roots(probed), scale, invadable=first)]
+        runs = [starts_near(self.chart.equations, self._roots(probed), scale, invadable=first)]
         if starts:
-            runs.append(spread_starts(scale, points, starts, seed=int(not first)))
+            runs.append(
+                spread_starts(self.chart.equations, scale, points, starts, seed=int(not first))
+            )
         adopted = disputed = self.found[points[:0]]
         if offers:
             adopted, disputed = self._offered(offers[0], offers[1], close_up=not starts)
         reached = self._settled(*runs, self._revived(disputed))
         # A run that strayed may have found an adopted oscillation, moved too far to look alike.
         known = LimitSets.join(adopted, disputed, reached)
-        rows = np.flatnonzero(known.oscillates)
+        rows = np.flatnonzero(known.needs_runs)
         strays = rows[representatives(known, rows, rough=True) >= len(known) - len(reached)]
         unsure = np.isin(adopted.point, known.point[strays])
         if unsure.any():
@@ -291,7 +294,7 @@ class OscillationSearch:
 
         mine = np.isin(self.found.point, points)
         here = LimitSets.join(self.found[mine & (self.found.detail != _ADOPTED)], sets)
-        here = here[distinct_oscillations(here, rough=True)]
+        here = here[distinct_sets(here, rough=True)]
         place = np.searchsorted(points, here.point)
         mark = sum_by_point(place, scrambled(here.community), len(points))
         found = LimitSets.join(

@@ -5,18 +5,25 @@ Written as array operations, they are several times faster than a library call f
 """
 
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
+from threadpoolctl import ThreadpoolController
 
-from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors
+from stagestruct.arrays import Array, LaneFloats, LaneMatrices, LaneVectors, StackedMatrices
 from stagestruct.numerics.control import barrier, module_of, repeat
 
-# Above this size, a loop compiles much sooner. LAPACK is no option: its batches wait for XLA's
-# threads, so kernels that run on all of those at once never finish.
+# Above this size, a loop compiles much sooner. LAPACK is no option there: its batches wait for
+# XLA's threads, so kernels that run on all of those at once never finish.
 _MOST_UNROLLED = 12
+# Above this size, a product is left to the library in compiled code too.
+_MOST_WRITTEN_OUT = 32
+
+_threads = cache(ThreadpoolController)
 
 
 class Solved(NamedTuple):
@@ -25,6 +32,11 @@ class Solved(NamedTuple):
     sign: LaneFloats
     # The diagonal of the triangular factor, in size: a tiny entry marks a dependent column.
     pivots: LaneVectors
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """At these sizes OpenBLAS's threads only wait for each other, for ages on a busy machine."""
+    return _threads().limit(limits=1, user_api="blas")
 
 
 def identity(size: int) -> Bool[Array, "n n 1"]:
@@ -42,13 +54,22 @@ def folded(operation: Callable[[Array, Array], Array], a: Float[Array, "... lane
     return a
 
 
+def _is_for_the_library(a: Array, b: Array) -> bool:
+    return len(b) > (_MOST_UNROLLED if module_of(a, b) is np else _MOST_WRITTEN_OUT)
+
+
 def apply(a: LaneMatrices, x: LaneVectors) -> LaneVectors:
     """Matrix times vector."""
+    if _is_for_the_library(a, x):
+        return module_of(a, x).einsum("ij...,j...->i...", a, x)
     return sum((a[:, j] * x[j] for j in range(1, len(x))), a[:, 0] * x[0])
 
 
 def product(a: LaneMatrices, b: LaneMatrices) -> LaneMatrices:
     """Matrix times matrix."""
+    if _is_for_the_library(a, b):
+        with one_thread():
+            return (a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)).transpose(1, 2, 0)
     return apply(a[:, :, None], b)
 
 
@@ -56,7 +77,7 @@ def solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """Solve `a x = b` for `b` of shape (size, right-hand sides, lanes), by Householder QR."""
     xp, size = module_of(a, b), len(a)
     if size > _MOST_UNROLLED:
-        return _looped_solve(a, b)
+        return _library_solve(a, b) if xp is np else _looped_solve(a, b)
     rest = barrier(xp.concatenate([a, b], axis=1))
     pivots, upper = [], []
     for _ in range(size - 1):
@@ -76,28 +97,44 @@ def solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     return _solved(*barrier(xp.stack(x), xp.stack(pivots)))
 
 
+def _library_solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
+    """The same by LAPACK, which on the host is several times faster at these sizes."""
+    size = len(a)
+    with one_thread():
+        factors, reflections = np.linalg.qr(
+            np.concatenate([a, b], axis=1).transpose(2, 0, 1), "raw"
+        )
+    upper = factors.mT
+    signed, x = np.diagonal(upper, 0, 1, 2)[:, :size], upper[..., size:].copy()
+    for k in reversed(range(size)):
+        x[:, k] /= signed[:, k, None]
+        x[:, :k] -= upper[:, :k, k, None] * x[:, k, None]
+    sign = np.sign(signed).prod(1) * (-1.0) ** np.count_nonzero(reflections, 1)
+    return Solved(np.moveaxis(x, 0, -1), sign, np.abs(signed).T)
+
+
 def _looped_solve(a: LaneMatrices, b: LaneMatrices) -> Solved:
     """The same on arrays of a fixed shape, so that the code does not grow with the size."""
-    xp, size = module_of(a, b), len(a)
-    index = xp.arange(size)[:, None]
+    size = len(a)
+    index = jnp.arange(size)[:, None]
 
     def reflect(k: Array, m: Array) -> Array:
-        column = barrier(xp.where(index >= k, m[:, k], 0.0))
-        norm, first = xp.sqrt((column * column).sum(0)), m[k, k]
-        pivot = xp.where(first > 0, -norm, norm)
-        v = barrier(column - xp.where(index == k, pivot, 0.0))
+        column = barrier(jnp.where(index >= k, m[:, k], 0.0))
+        norm, first = jnp.sqrt((column * column).sum(0)), m[k, k]
+        pivot = jnp.where(first > 0, -norm, norm)
+        v = barrier(column - jnp.where(index == k, pivot, 0.0))
         w = barrier((v[:, None] * m).sum(0)) * barrier(1 / (pivot * (first - pivot)))
         return m + v[:, None] * barrier(w)
 
-    m = repeat(size - 1, reflect, xp.concatenate([a, b], axis=1), xp)
+    m = repeat(size - 1, reflect, jnp.concatenate([a, b], axis=1), jnp)
     signed = diagonal(m[:, :size])
 
     def substitute(step: Array, x: Array) -> Array:
         k = size - 1 - step
-        known, column = barrier(x[k] / signed[k], xp.where(index < k, m[:, k], 0.0))
-        return xp.where((index == k)[:, None], known, x - column[:, None] * known)
+        known, column = barrier(x[k] / signed[k], jnp.where(index < k, m[:, k], 0.0))
+        return jnp.where((index == k)[:, None], known, x - column[:, None] * known)
 
-    return _solved(repeat(size, substitute, m[:, size:], xp), signed)
+    return _solved(repeat(size, substitute, m[:, size:], jnp), signed)
 
 
 def _solved(x: LaneMatrices, signed: LaneVectors) -> Solved:
@@ -117,8 +154,17 @@ def invert(a: LaneMatrices) -> LaneMatrices:
         row, column = barrier((a[k] * other + here) * (1 / a[k, k]), a[:, k] * other - here)
         return barrier(a * (other[:, None] * other) - column[:, None] * row)
 
+    if size > _MOST_UNROLLED and module_of(a) is np:
+        with one_thread(), suppress(np.linalg.LinAlgError):
+            return np.moveaxis(np.linalg.inv(a.transpose(2, 0, 1)), 0, -1)
     if size > _MOST_UNROLLED:
         return repeat(size, eliminate, a, module_of(a))
     for k in range(size):
         a = eliminate(k, a)
     return a
+
+
+def eigenvalues_of(matrices: StackedMatrices) -> Complex[Array, "lanes n"]:
+    """On the host."""
+    with one_thread() if matrices.shape[-1] > _MOST_WRITTEN_OUT else nullcontext():
+        return np.linalg.eigvals(matrices) + 0j

@@ -1,24 +1,20 @@
 """Damped Newton for one square system whose Jacobian is supplied."""
 
 from collections.abc import Callable
-from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from stagestruct.arrays import ArrayModule, Count, Flag, Matrix, Scalar, Vector
 from stagestruct.numerics.control import loop
-
-_threads = cache(ThreadpoolController)
+from stagestruct.numerics.linear import one_thread
 
 
 def solve(a: Matrix, b: Vector, xp: ArrayModule = np) -> Vector:
     """`a x = b`; NaN if `a` is singular."""
     if xp is jnp:
         return jnp.linalg.solve(a, b)
-    # At these sizes OpenBLAS's threads only wait for each other, for ages on a busy machine.
-    with _threads().limit(limits=1, user_api="blas"):
+    with one_thread():
         try:
             return np.linalg.solve(a, b)
         except np.linalg.LinAlgError:

@@ -38,7 +38,7 @@ def arrows(system: System) -> list[Arrow]:
 
 
 def _balances(equations: Equations, states: Matrix, p: Parameters) -> Matrix:
-    return evaluate(Equations.balance, equations, states.T.clip(TRACE), p).T
+    return evaluate(Equations.balance, equations, equations.held(states.T).clip(TRACE), p).T
 
 
 def _exceeds(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -32,8 +32,15 @@ def trajectory(
     if variables is None:
         variables = [name for name in model.variables if frame[name].any()] or model.variables
     names = [variables] if isinstance(variables, str) else list(variables)
+    equations = system_of(model).equations
+    arrays = equations.entries[0]
+    names = [e for n in names for e in (arrays.of(n) if arrays.shapes.get(n) else [n])]
     for name in names:
         system_of(model).weights(name)
+        if log and name in equations.roles.signed:
+            raise ValueError(
+                f"{name} is signed, so it has no logarithm: leave it out of variables."
+            )
     ax = axes_for(ax, (8.5, 4.5))
     units = {model.units.get(name, "") for name in names}
     entries = []
@@ -50,6 +57,7 @@ def trajectory(
         ax.set_yscale("log")
     ax.margins(x=0)
     ax.set_xlabel(with_unit("time", model.units))
-    ax.set_ylabel(with_unit("biomass", {"biomass": units.pop()} if len(units) == 1 else {}))
+    what = "value" if set(names) & set(equations.roles.signed) else "biomass"
+    ax.set_ylabel(with_unit(what, {what: units.pop()} if len(units) == 1 else {}))
     add_legend(ax, entries)
     return ax

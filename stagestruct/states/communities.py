@@ -1,4 +1,4 @@
-"""Communities as bits: population `k` of the model is bit `k`."""
+"""Communities as bits: population `k` of the model is bit `k`, of an integer of any length."""
 
 from functools import lru_cache
 
@@ -7,20 +7,21 @@ from jaxtyping import Bool, Int
 
 from stagestruct.arrays import Array
 from stagestruct.ecology.system import System
+from stagestruct.equations.equations import BITS_IN_A_WORD, bits_of
 
 # Each is searched from several starts, so more would take minutes for one parameter set.
 _MOST_COMMUNITIES = 2**17
-# The bits of a signed 64-bit integer, with one to spare.
-_MOST_POPULATIONS = 62
 
 
 def as_mask(system: System, community: Int[Array, "..."] | int) -> Bool[Array, "... populations"]:
     """Which populations are present."""
-    return (np.asarray(community)[..., None] >> np.arange(len(system.populations))) & 1 == 1
+    bits = system.equations.bits
+    return np.asarray(community, bits.dtype)[..., None] & bits != 0
 
 
 def as_bits(mask: Bool[Array, "... populations"]) -> Int[Array, "..."]:
-    return np.asarray(mask) @ (1 << np.arange(np.shape(mask)[-1]))
+    bits = bits_of(np.shape(mask)[-1])
+    return np.asarray(np.asarray(mask) @ bits, bits.dtype)
 
 
 def names(system: System, community: int) -> tuple[str, ...]:
@@ -35,13 +36,27 @@ def order(community: int) -> tuple[int, list[int]]:
 
 def possible(system: System) -> Int[Array, " communities"]:
     """Every community in which no member lacks all its food, in rising order of bits."""
-    return _possible(tuple(system.populations), system.facts.needs)
+    found = _possible(tuple(system.populations), system.facts.needs)
+    if found is None:
+        raise ValueError(
+            f"this web of {len(system.populations)} populations is too large for a search that "
+            f"tries every community: the limits are {_MOST_COMMUNITIES:,} possible communities (17 "
+            f"populations that can all live alone) and {BITS_IN_A_WORD} populations. Use simulate, "
+            "attractors or thresholds, which follow the states that runs reach."
+        )
+    return found
+
+
+def can_all_be_tried(system: System) -> bool:
+    return _possible(tuple(system.populations), system.facts.needs) is not None
 
 
 @lru_cache(maxsize=32)
 def _possible(
     populations: tuple[str, ...], needs: tuple[tuple[str, frozenset[str]], ...]
-) -> Int[Array, " communities"]:
+) -> Int[Array, " communities"] | None:
+    if len(populations) > BITS_IN_A_WORD:
+        return None
     bit = {name: 1 << k for k, name in enumerate(populations)}
     food = {bit[name]: sum(bit[prey] for prey in eats) for name, eats in needs}
     found, waiting = np.zeros(1, np.int64), list(bit.values())
@@ -50,18 +65,10 @@ def _possible(
         undecided = sum(waiting)
         member = min(waiting, key=lambda b: (food.get(b, 0) & undecided & ~b).bit_count())
         waiting.remove(member)
-        if len(found) > _MOST_COMMUNITIES or len(populations) > _MOST_POPULATIONS:
+        if len(found) > _MOST_COMMUNITIES:
             break
         found = np.concatenate([found, found | member])
         for consumer, prey in food.items():
             if not prey & sum(waiting):
                 found = found[(found & consumer == 0) | (found & prey != 0)]
-    if len(found) > _MOST_COMMUNITIES or len(populations) > _MOST_POPULATIONS:
-        raise ValueError(
-            f"this web of {len(populations)} populations is too large to search: the limits are "
-            f"{_MOST_COMMUNITIES:,} possible communities (17 populations that can all live alone) "
-            f"and {_MOST_POPULATIONS} populations. Use simulate, and equilibrium from where a run "
-            "ends; or merge populations; or build the model with web, which skips the communities "
-            "in which a consumer has no food."
-        )
-    return np.sort(found)
+    return np.sort(found) if len(found) <= _MOST_COMMUNITIES else None

@@ -10,6 +10,7 @@ import numpy as np
 
 from stagestruct.arrays import Count
 from stagestruct.ecology.limits import is_traced
+from stagestruct.ecology.system import System
 from stagestruct.engine import progress
 
 
@@ -62,3 +63,8 @@ def describe(code: Count, reasons: Sequence[str]) -> Any:
     if is_traced(code):
         return code
     return np.array(reasons)[np.asarray(code)] if np.ndim(code) else reasons[int(code)]
+
+
+def advice(system: System) -> str:
+    """What may be the cause of a failure, to end its message."""
+    return "".join(f". Note that {caution}" for caution in system.facts.cautions)

@@ -8,7 +8,7 @@ import numpy as np
 from stagestruct.arrays import Parameters, Scalar, State
 from stagestruct.ecology.limits import is_traced
 from stagestruct.engine.compiled import Compiled
-from stagestruct.equations.equations import Equations
+from stagestruct.equations.equations import ABSORPTION, Equations
 from stagestruct.equations.names import index_of, label
 from stagestruct.numerics.eigenvalue import leading_eigenvalue
 from stagestruct.states.cycles.cycle import Cycle
@@ -43,4 +43,6 @@ def invasion_rate(resident: Equilibrium | Cycle, invader: str) -> Scalar:
         rate = _into_equilibrium(system.equations, k, solution.x, system.p)
     else:
         rate = invasion_rates(system.equations, solution.orbit, system.p)[k]
+    if system.equations.members[k, system.equations.is_absorbing].any():
+        rate = (jnp if is_traced(rate) else np).where(rate < -ABSORPTION / 2, -np.inf, rate)
     return jnp.where(mask[k], jnp.nan, rate) if is_traced((rate, mask)) else float(rate)

@@ -5,27 +5,30 @@ and return. In a structured population the first stage's place holds that total,
 hold their share of it: unlike their logarithms, shares stay smooth when a starving stage revives.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from stagestruct.arrays import (
     Array,
     ArrayModule,
+    Coordinates,
     DynamicMask,
     LaneCoordinates,
     LaneDynamicMasks,
     LaneInts,
-    LaneStates,
-    Scalar,
-    Scalars,
+    Parameters,
+    Vector,
 )
 from stagestruct.ecology.system import System
 from stagestruct.equations import graph
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.graph import Node
+from stagestruct.equations.ratios import relative_values
+from stagestruct.equations.vectors import functions_for, kept_apart, replaced, summed
+from stagestruct.states.rates import dynamic_rates, whole_state
 
-# Rates are computed no lower than this: a rarer population grows at the same rate.
+# Rates are computed no lower than this: a rarer population grows at the same rate, unless the
+# rates depend on ratios.
 FLOOR = -230.0
 # The logarithm that stands for an absent population.
 ABSENT = -1000.0
@@ -49,27 +52,17 @@ class Chart:
         self.is_log = self.head == np.arange(self.size)
         self.groups = self.head[None, :] == np.arange(self.size)[:, None]
 
-    def _shares(self, u: Scalars) -> list[Scalar]:
-        others = [np.flatnonzero(row & ~self.is_log).tolist() for row in self.groups]
-        return [
-            1.0 - sum(u[j] for j in others[i]) if self.is_log[i] else u[i] for i in range(self.size)
-        ]
+    def shares(self, u: Float[Array, "dynamic ..."]) -> Float[Array, "dynamic ..."]:
+        """Of each variable in its total."""
+        logs = np.flatnonzero(self.is_log)
+        return replaced(u, logs, 1.0 - summed((self.groups & ~self.is_log)[logs], u))
 
-    def totals(self, u: Scalars, xp: ArrayModule) -> dict[int, Scalar]:
-        return {i: xp.exp(xp.maximum(u[i], FLOOR)) for i in set(self.head.tolist())}
-
-    def state(self, u: Scalars, xp: ArrayModule = jnp) -> list[Scalar]:
-        """All variables, with 0 for the derived ones."""
-        return self._state(u, self.totals(u, xp), xp)
-
-    def _state(self, u: Scalars, totals: dict[int, Scalar], xp: ArrayModule) -> list[Scalar]:
-        x = [xp.zeros_like(u[0])] * len(self.equations.variables)
-        for i, share in enumerate(self._shares(u)):
-            x[self.equations.dynamic[i]] = share * totals[self.head[i]]
-        return x
-
-    def biomass(self, u: LaneCoordinates) -> LaneStates:
-        return np.array(self.state(u, np))
+    def biomass(
+        self, u: Float[Array, "dynamic ..."], floor: float = FLOOR
+    ) -> Float[Array, "variables ..."]:
+        """All variables. The derived ones are yet to be computed."""
+        xp = functions_for(u)
+        return whole_state(self.equations, self.shares(u) * xp.exp(xp.maximum(u[self.head], floor)))
 
     def encode(
         self, x: Float[Array, "variables ..."], xp: ArrayModule = np
@@ -84,21 +77,6 @@ class Chart:
             self.is_log.reshape(shape), xp.where(total > 0, xp.log(safe), ABSENT), share
         )
 
-    def field(self, u: list[Node], p: list[Node]) -> list[Node]:
-        """The rate of change of each coordinate."""
-        # Behind the barrier, XLA cannot turn each inverse into one more exponential.
-        totals = {i: graph.apply("barrier", total) for i, total in self.totals(u, graph).items()}
-        rates = self.equations.rates(self._state(u, totals, graph), p)
-        inverse = {i: 1 / total for i, total in totals.items()}
-        relative = [rates[v] * inverse[self.head[i]] for i, v in enumerate(self.equations.dynamic)]
-        growth: dict[int, Scalar] = {
-            i: sum(relative[j] for j in np.flatnonzero(self.groups[i])) for i in inverse
-        }
-        return [
-            growth[i] if self.is_log[i] else relative[i] - u[i] * growth[self.head[i]]
-            for i in range(self.size)
-        ]
-
     def confined(self, u: LaneCoordinates, xp: ArrayModule = np) -> LaneCoordinates:
         """With shares that an error has pushed out of [0, 1] put back."""
         if self.is_log.all():
@@ -107,15 +85,43 @@ class Chart:
 
     def members(self, resident: LaneDynamicMasks) -> LaneInts:
         """The bits of the populations whose coordinates are marked."""
-        return (1 << np.arange(len(self.heads))) @ resident[self.heads]
+        return self.equations.bits @ resident[self.heads]
 
     def outside(self, nodes: LaneCoordinates, resident: DynamicMask) -> LaneCoordinates:
         """These states, with all that is not resident made absent."""
         return np.where(resident[:, None], nodes, np.where(self.is_log, ABSENT, 0.0)[:, None])
 
 
-def field(equations: Equations, u: list[Node], p: list[Node]) -> list[Node]:
-    return Chart(equations).field(u, p)
+def relative_rates(equations: Equations, shares: Vector, levels: Vector, p: Parameters) -> Vector:
+    """The rate of each dynamic variable over `exp(level)`, where it is `share * exp(level)`."""
+    if not equations.roles.in_ratios:
+        xp = functions_for(shares, levels)
+        # XLA would otherwise turn each inverse into one more exponential.
+        totals = kept_apart(xp.exp(xp.maximum(levels, FLOOR)))
+        return dynamic_rates(equations, shares * totals, p) * (1 / totals)
+
+    def floored(level: Node) -> Node:
+        return graph.exp(graph.apply("max", level, FLOOR))
+
+    size = len(shares)
+    x, own = (np.array(graph.inputs(*place), object) for place in ((size,), (len(p), size)))
+    alive = equations.members[:, equations.dynamic].sum(0) > 0
+    given = [s if a else s * floored(k) for s, k, a in zip(shares, levels, alive, strict=True)]
+    scales = [level if a else None for level, a in zip(levels, alive, strict=True)]
+    rates = relative_values(
+        dynamic_rates(equations, x, own), [*given, *p], scales + [None] * len(p)
+    )
+    return np.array(
+        [r if a else r / floored(k) for r, k, a in zip(rates, levels, alive, strict=True)]
+    )
+
+
+def field(equations: Equations, u: Coordinates, p: Parameters) -> Coordinates:
+    """The rate of change of each coordinate."""
+    chart = Chart(equations)
+    relative = relative_rates(equations, chart.shares(u), u[chart.head], p)
+    growth, later = summed(chart.groups, relative), np.flatnonzero(~chart.is_log)
+    return replaced(growth, later, relative[later] - u[later] * growth[chart.head[later]])
 
 
 def resident_community(system: System, resident: DynamicMask) -> tuple[str, ...]:

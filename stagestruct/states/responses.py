@@ -8,7 +8,7 @@ from stagestruct.arrays import Array
 from stagestruct.states.equilibria.equilibrium import Equilibrium, steady_state_of
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import SolveError
-from stagestruct.states.rates import TRACE, whole_jacobians
+from stagestruct.states.rates import TRACE, jacobians_along
 
 # Far above the rounding error of an equilibrium, and far below anything that has a meaning.
 _JITTER = 1e-11
@@ -48,8 +48,8 @@ def _jittered_slopes(state: SteadyState, column: int) -> Float[Array, "samples v
     xs = x * (1 + size * random.uniform(-1, 1, (_SAMPLES, len(x))))
     # The trace that stands for zero varies widely, so that its own effects count as noise.
     xs = np.where(x > 0, xs, TRACE * np.arange(1, _SAMPLES + 1)[:, None])
-    whole = whole_jacobians(equations, xs.T, ps.T)
-    jacobian, push = whole[..., : len(x)], whole[..., len(x) + column]
+    whole = jacobians_along(equations, xs.T, ps.T, state.system.axis(equations.parameters[column]))
+    jacobian, push = whole[..., :-1], whole[..., -1]
 
     resident = equations.resident(np.asarray(state.mask))
     slopes = np.zeros(xs.shape)

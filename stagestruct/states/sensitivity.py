@@ -38,7 +38,7 @@ def sensitivity(
 
     Args:
         result: The equilibrium, threshold or cycle.
-        names: The parameters; by default all.
+        names: The parameters; by default all. An array stands for all its entries.
         elasticity: Give `d log(value) / d log(parameter)`, which is NaN for a value of 0.
 
     Returns:
@@ -54,8 +54,8 @@ def sensitivity(
         )
     if is_traced(result):
         raise TypeError("sensitivity makes a table; under a JAX transformation, use jax.jacfwd.")
-    every = solution.system.params
-    names = list(every if names is None else [names] if isinstance(names, str) else names)
+    system = solution.system
+    names = list(system.equations.parameters) if names is None else system.expanded(names)
     return sensitivity_table(solution, names, elasticity)
 
 
@@ -67,7 +67,8 @@ def sensitivity_table(solution: Differentiable, names: list[str], elasticity: bo
     slopes = slopes[:, columns]
     if not np.isfinite(slopes).all():
         name = names[np.flatnonzero(~np.isfinite(slopes).all(0))[0]]
-        raise SolveError(f"the rates have no finite derivative with respect to {name} here.")
+        why = getattr(solution, "no_derivative", "the rates have none")
+        raise SolveError(f"there is no finite derivative with respect to {name} here: {why}.")
     slopes[np.abs(slopes) < TRACE_EFFECT] = 0
     if elasticity:
         slopes = slopes * p[columns] / np.where(values == 0, np.nan, values)[:, None]

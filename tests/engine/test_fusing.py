@@ -8,9 +8,9 @@ from stagestruct.engine.paths import Path
 
 
 def sums():
-    kernel = Kernel(lambda _, __, a: jnp.exp(a).sum(0), first=Path.FULL)
-    a = np.random.default_rng(0).normal(size=(300, 70))
-    np.testing.assert_allclose(kernel(None, None, a), np.exp(a).sum(0), rtol=1e-12)
+    kernel = Kernel(lambda _, __, a: jnp.exp(a).sum((0, 1)), first=Path.FULL)
+    a = np.random.default_rng(0).normal(size=(30, 10, 70))
+    np.testing.assert_allclose(kernel(None, None, a), np.exp(a).sum((0, 1)), rtol=1e-12)
     return kernel.lowered("cpu", None, None, a)
 
 

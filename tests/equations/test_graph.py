@@ -1,5 +1,7 @@
 """The graph computes and differentiates what JAX does with the function that it came from."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,11 @@ from jax.scipy import special
 
 import stagestruct as ss
 from stagestruct.ecology.model import system_of
-from stagestruct.equations.derivatives import evaluate, linearise, tangents
-from stagestruct.equations.equations import Equations
+from stagestruct.equations.derivatives import evaluate, linearise
+from stagestruct.equations.entries import Entries
+from stagestruct.equations.equations import Equations, Roles
+from stagestruct.equations.user_functions import traced_equations
+from stagestruct.equations.vectors import derivative, functions_for
 
 MATRIX = np.array([[1.0, 0.0, 2.0], [0.5, 1.5, 0.0], [0.3, 0.2, 0.1]])
 GRID = np.linspace(0, 1, 3001)
@@ -70,7 +75,8 @@ def equations_of(function):
     def rates(y, p):
         return {"x": function(y.x, y.y, p.k) + 0 * p.k, "y": y.x}
 
-    return system_of(ss.ode(rates, ["x", "y"], {"k": 1.3})).equations
+    variables, parameters = Entries("variable", {"x": (), "y": ()}), Entries("parameter", {"k": ()})
+    return traced_equations(rates, variables, parameters, {}, Roles())
 
 
 @pytest.mark.parametrize("name", [*KNOWN, *OPAQUE])
@@ -81,8 +87,12 @@ def test_values_and_two_derivatives_are_those_of_jax(name):
     x, p = np.random.default_rng(0).uniform(0.05, 0.95, (2, 20)), np.full((1, 20), 1.3)
 
     def gradient(equations, x, p):
-        value = equations.rates(x, p)[:1]
-        return [*value, *tangents(value, x[:1], [1.0]), *tangents(value, x[1:], [1.0])]
+        def value(x):
+            return equations.rates(x, p)[:1]
+
+        return functions_for(x).concatenate(
+            [value(x), *(derivative(value, x, e) for e in np.eye(2))]
+        )
 
     def alone(x):
         return function(*x, 1.3)
@@ -116,10 +126,10 @@ def test_a_jacobian_of_any_size_may_pass_through_an_opaque_node(size):
 )
 def test_the_graphs_own_derivatives_of_maturation_are_accurate(production):
     def orders(equations, x, p):
-        found = equations.rates(x, p)[:1]
+        found = [lambda x: equations.rates(x, p)[:1]]
         for _ in range(3):
-            found += tangents(found[-1:], x[:1], [1.0])
-        return found
+            found.append(partial(derivative, found[-1], direction=[1.0, 0.0]))
+        return np.concatenate([f(x) for f in found])
 
     equations = equations_of(lambda x, y, k: ss.maturation_rate(x, y, 0.01))
     ours = evaluate(orders, equations, np.array([[production], [0.05]]), np.ones((1, 1)))[:, 0]

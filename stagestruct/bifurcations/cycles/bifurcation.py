@@ -23,7 +23,7 @@ from stagestruct.arrays import (
     State,
     Vector,
 )
-from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation
+from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation, side_of
 from stagestruct.bifurcations.cycles import defining_systems
 from stagestruct.bifurcations.cycles.crises import AttractorPoint
 from stagestruct.bifurcations.cycles.defining_systems import (
@@ -40,12 +40,15 @@ from stagestruct.engine.paths import Path
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.implicit import differenced
 from stagestruct.states.cycles import floquet
-from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit
+from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit, solve_cycle
 from stagestruct.states.cycles.profile import profile
 from stagestruct.states.cycles.shooting import Nodes, Orbit, Packed
 from stagestruct.states.failure import SolveError
 from stagestruct.states.log_coordinates import Chart
 from stagestruct.states.result import is_single
+
+# A relative step from a threshold: far beyond its error, and short of any other.
+_BESIDE = 1e-5
 
 
 def kind_of_test(system: System, test: int) -> tuple[str, str | None]:
@@ -79,7 +82,9 @@ class CycleBifurcation(Bifurcation):
         cls, system: System, name: str, test: int, found: Solution, normal: Packed
     ) -> "CycleBifurcation":
         at = system.replace({name: float(np.clip(found.value, *system.interval(name)))})
-        x = profile(at.equations, found.orbit, at.p, at.totals).mean[: len(at.variables)]
+        x = at.equations.held(
+            profile(at.equations, found.orbit, at.p, at.totals).mean[: len(at.variables)]
+        )
         mask = found.orbit.resident[Chart(at.equations).heads]
         facts = name, *kind_of_test(system, test)
         return cls(at, *facts, np.asarray(x), mask, np.int8(OK), found.orbit, normal, test)
@@ -97,6 +102,19 @@ class CycleBifurcation(Bifurcation):
         stable = PeriodicOrbit(self.system, self.orbit, self.code).each(others)
         return bool(stable) if is_single(self) else stable
 
+    @property
+    def side(self) -> str | None:
+        if not self.invader or not is_single(self) or self.code:
+            return None
+        high = self.system.interval(self.parameter)[1]
+        step = _BESIDE * (abs(self.value) or 1.0)
+        step = step if self.value + step < high else -step
+        beside = self.system.moved(self.parameter, self.value + step)
+        if (found := solve_cycle(beside, jax.tree.map(np.asarray, self.orbit))).code:
+            return None
+        rates = floquet.invasion_rates(beside.equations, found.orbit, beside.p)
+        return side_of(rates[list(beside.populations).index(self.invader)] * step)
+
     def derivatives(self) -> tuple[Matrix, Vector]:
         system = self.system
         return _derivatives(system.equations, self.test, system.p, self._guess(), system.totals)
@@ -107,7 +125,9 @@ class CycleBifurcation(Bifurcation):
 
     def refined(self, system: System) -> Bifurcation:
         if is_traced((self, system)):
-            values = tuple(jnp.asarray(v, float) for v in system.values)
+            values = tuple(
+                jnp.asarray(v, float) for v in system.equations.entries[1].flat(system.values)
+            )
             value, x, (nodes, period) = _follow(system.equations, self.test, values, self._guess())
             orbit = self.orbit._replace(nodes=nodes, period=period)
             code = jnp.where(jnp.isnan(value), DIVERGED, OK).astype(jnp.int8)
@@ -139,7 +159,7 @@ def _solve(
     code = xp.where(genuine, xp.where(inside, OK, INFEASIBLE), DIVERGED).astype(np.int8)
     blank = xp.where(code == OK, 1.0, np.nan)
     orbit = found.orbit._replace(nodes=found.orbit.nodes * blank, period=found.orbit.period * blank)
-    return orbit, found.value * blank, xp.asarray(summary.mean) * blank, code
+    return orbit, found.value * blank, equations.held(xp.asarray(summary.mean)) * blank, code
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -161,7 +181,7 @@ def _derivatives(
 ) -> tuple[Matrix, Vector]:
     def quantities(p: Parameters) -> tuple[Vector, Vector]:
         value, x, _ = _follow(equations, test, tuple(p), guess)
-        return (jnp.append(value, totals @ x),) * 2
+        return (jnp.append(value, totals @ equations.shown(x)),) * 2
 
     return jax.jacfwd(quantities, has_aux=True)(p)
 
@@ -182,7 +202,8 @@ class GlobalBifurcation(Bifurcation):
         cls, system: System, name: str, kind: str, values: Scalars, x: State,
         resident: DynamicMask, stable: bool, last_seen: tuple[AttractorPoint, int],
     ) -> "GlobalBifurcation":  # fmt: skip
-        """Midway between the extremes of `values`."""
+        """Midway between the extremes of `values`. `x` is a state as it is shown."""
+        x = system.equations.held(x)
         low, high = np.clip([np.min(values), np.max(values)], *system.interval(name)).tolist()
         at, mask = system.replace({name: (low + high) / 2}), resident[Chart(system.equations).heads]
         return cls(at, name, kind, None, x, mask, np.int8(OK), (low, high), bool(stable), last_seen)

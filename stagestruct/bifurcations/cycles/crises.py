@@ -49,7 +49,7 @@ class Tracker:
         p = self.line.at_each(values)
         points = np.arange(len(values))
         roots = self.search.completed(p, points, self.search.everywhere(p, points, STARTS))
-        scale = usual_biomass(roots, len(values), self.search.scale)
+        scale = usual_biomass(self.search.equations, roots, len(values), self.search.scale)
         starts = np.tile(u, len(values))
         return settle(self.chart, p, scale, roots, points.repeat(u.shape[1]), starts, _PATIENCE)
 

@@ -21,10 +21,11 @@ from stagestruct.bifurcations.cycles.defining_systems import (
 )
 from stagestruct.bifurcations.cycles.endings import final_stretch, shilnikov_turns, vanished
 from stagestruct.bifurcations.cycles.vertices import CycleBranch, Ending, Vertex
+from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation
 from stagestruct.bifurcations.equilibria.diagram import EquilibriumDiagram
 from stagestruct.bifurcations.gaps import Gap
 from stagestruct.ecology.system import System
-from stagestruct.states.attractors.limit_sets import Kind, distinct_oscillations
+from stagestruct.states.attractors.limit_sets import Kind, distinct_sets
 from stagestruct.states.attractors.lyapunov import observe
 from stagestruct.states.attractors.settling import settle
 from stagestruct.states.attractors.starts import (
@@ -57,6 +58,7 @@ _NEAR_A_FOLD = 0.05
 _STILL_MOVING, _WELL_INSIDE = 1e-4, 1e-3
 _CORNER = "; it may fold where its orbit first touches a kink of the rates"
 _UNSOLVED = "runs reach a cycle that could not be solved, so its branch is missing"
+_LOOP = "runs reach a heteroclinic loop, whose thresholds are not sought"
 # For the runs at each stop: between those of a map and those of `attractors`.
 _STARTS, _PATIENCE = 48, 6000
 
@@ -86,7 +88,8 @@ class CycleDiagram:
         # The branch on which each refined threshold lies, by the threshold's id.
         self.origins: dict[int, CycleBranch] = {}
 
-        hopfs = [t for t in steady.thresholds if t.kind == "hopf" and (t.stable or not only_stable)]
+        simple = [t for t in steady.thresholds if isinstance(t, EquilibriumBifurcation)]
+        hopfs = [t for t in simple if t.kind == "hopf" and (t.stable or not only_stable)]
         self.waiting = deque(map(branch_switching.from_hopf, hopfs))
         self.reached: deque[AttractorPoint] = deque()
         self._work()
@@ -278,10 +281,10 @@ class CycleDiagram:
         """The oscillations that runs reach at the stops."""
         stops, search, roots = self.line.stops, self.steady.search, self.steady.roots
         p = self.line.at_each(stops)
-        scale = usual_biomass(roots, len(stops), search.scale)
+        scale = usual_biomass(search.equations, roots, len(stops), search.scale)
         runs = (
-            starts_near(roots, scale, invadable=True),
-            spread_starts(scale, np.arange(len(stops)), _STARTS),
+            starts_near(search.equations, roots, scale, invadable=True),
+            spread_starts(search.equations, scale, np.arange(len(stops)), _STARTS),
         )
         point, x = map(np.hstack, zip(*runs, strict=True))
         x, feasible = made_feasible(search.equations, x, p[:, point])
@@ -301,7 +304,10 @@ class CycleDiagram:
             failed = limit_sets[(limit_sets.kind == Kind.UNRESOLVED) & places[limit_sets.point]]
             for doubt, row in zip(*np.unique(failed.detail, return_index=True), strict=True):
                 self._gap(stops[failed.point[row]], None, DOUBTS[Doubt(doubt)])
-        rows = distinct_oscillations(limit_sets)
+        for row in np.flatnonzero(limit_sets.kind == Kind.HETEROCLINIC)[:1]:
+            community = self._community(limit_sets.resident[:, row])
+            self.gaps.append(Gap({self.name: stops[limit_sets.point[row]]}, community, _LOOP))
+        rows = distinct_sets(limit_sets := limit_sets[limit_sets.oscillates])
         # Short cycles first: the longer ones may be their doublings.
         rows = rows[np.argsort(limit_sets.period[rows], kind="stable")]
         return [

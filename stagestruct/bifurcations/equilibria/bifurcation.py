@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from stagestruct.arrays import Array, Count, Flag, Matrix, Parameters, Scalar, State, Vector
-from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation
+from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation, side_of
 from stagestruct.bifurcations.equilibria import defining_systems
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
 from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coefficient
@@ -20,7 +20,6 @@ from stagestruct.ecology.system import System
 from stagestruct.engine.vmap import on_lanes
 from stagestruct.equations.derivatives import linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
 from stagestruct.numerics.implicit import slopes_of_root
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.rates import complete_states, whole_state
@@ -42,14 +41,18 @@ class EquilibriumBifurcation(Bifurcation):
 
     @property
     def stable(self) -> Flag:
-        xp = np if is_single(self) else jnp
-        values = self.steady_state.eigenvalues
-        critical = 1j * xp.sqrt(xp.abs(self.point.kappa))[..., None]
-        distance = xp.minimum(xp.abs(values - critical), xp.abs(values + critical))
-        nearest_first = xp.take_along_axis(values, xp.argsort(distance, axis=-1), -1)
-        others = nearest_first[..., 2 if self.kind == "hopf" else 1 :]
-        stable = (others.real < 0).all(-1) & (self.code == OK)
-        return bool(stable) if xp is np else stable
+        critical = 2 if self.kind == "hopf" else 1
+        return others_are_stable(self.steady_state, self.point.kappa, critical, self.code)
+
+    @property
+    def side(self) -> str | None:
+        if not self.invader or not is_single(self) or self.code:
+            return None
+        by_point, by_p = self._jacobians()
+        # With the invader's growth rate as one more unknown, in `J v = rate v`.
+        v, by_rate = np.asarray(self.point.v), np.zeros(len(by_point))
+        by_rate[len(v) : 2 * len(v)] = -v
+        return side_of(slopes_of_root(np.c_[by_point, by_rate], by_p[:, self.free])[-1, 0])
 
     @property
     def frequency(self) -> Scalar | None:
@@ -75,19 +78,18 @@ class EquilibriumBifurcation(Bifurcation):
     def steady_state(self) -> SteadyState:
         return SteadyState(self.system, self.x, self.mask, np.int8(0))
 
-    def derivatives(self) -> tuple[Matrix, Vector]:
-        equations, p, free = self.system.equations, self.system.p, self.free
+    def _jacobians(self) -> list[Matrix]:
+        """Of the defining system, by the critical point and by all parameters."""
         point, setting = jax.tree.map(np.asarray, (self.point, self.setting))
-        w = np.r_[point.x, point.v, point.kappa, p]
-        jacobian = defining_systems.whole_system(equations, w, setting, point.across)[1]
-        by_point, by_p = np.hsplit(jacobian, [len(w) - len(p)])
+        w = np.r_[point.x, point.v, point.kappa, self.system.p]
+        jacobian = defining_systems.whole_system(self.system.equations, w, setting, point.across)[1]
+        return np.hsplit(jacobian, [len(jacobian) - 1])
+
+    def derivatives(self) -> tuple[Matrix, Vector]:
+        (by_point, by_p), free = self._jacobians(), self.free
         slopes = slopes_of_root(np.c_[by_point, by_p[:, free]], np.where(free, 0.0, by_p))
-        # Derived variables follow the others, and the parameters: the threshold's own too.
-        moved = np.where(setting.resident[:, None], slopes[: len(point.x)], 0.0)
-        changes = np.vstack([moved, np.where(free[:, None], slopes[-1], np.eye(len(p)))])
-        by_all = linearise(_whole_state, equations, np.r_[point.x, p][:, None])[1][..., 0]
-        totals, x = self.system.totals, np.asarray(self.x)
-        return np.vstack([slopes[-1], totals @ by_all @ changes]), np.append(self.value, totals @ x)
+        resident = np.asarray(self.setting.resident)[:, None]
+        return following(self, np.where(resident, slopes[: len(resident)], 0.0), slopes[-1])
 
     def refined(self, system: System) -> Bifurcation:
         if not is_traced((self, system)):
@@ -101,13 +103,34 @@ class EquilibriumBifurcation(Bifurcation):
         return replace(self, system=at, x=x, code=code, point=point)
 
 
-def _whole_state(equations: Equations, z: list[Node]) -> list[Node]:
+def others_are_stable(state: SteadyState, kappa: Scalar, critical: int, code: Count) -> Flag:
+    """Whether all eigenvalues are stable but the few nearest to `±i sqrt(kappa)`."""
+    xp, values = np if is_single(state) else jnp, state.eigenvalues
+    frequency = 1j * xp.sqrt(xp.abs(xp.asarray(kappa)))[..., None]
+    distance = xp.minimum(xp.abs(values - frequency), xp.abs(values + frequency))
+    nearest_first = xp.take_along_axis(values, xp.argsort(distance, axis=-1), -1)
+    stable = (nearest_first[..., critical:].real < 0).all(-1) & (code == OK)
+    return bool(stable) if xp is np else stable
+
+
+def following(found: Bifurcation, dynamic: Matrix, value: Vector) -> tuple[Matrix, Vector]:
+    """Its `derivatives`, from those of the dynamic variables and of its own parameter."""
+    system, x, free = found.system, np.asarray(found.x), found.free
+    z = np.r_[x[system.equations.dynamic], system.p][:, None]
+    by_x, direct = np.hsplit(
+        linearise(_shown_state, system.equations, z)[1][..., 0], [len(dynamic)]
+    )
+    changes = by_x @ dynamic + direct[:, free] * value + np.where(free, 0.0, direct)
+    return np.vstack([value, system.totals @ changes]), np.append(found.value, system.amounts(x))
+
+
+def _shown_state(equations: Equations, z: Vector) -> State:
     size = len(equations.dynamic)
-    return equations.complete(whole_state(equations, z[:size]), z[size:])
+    return equations.shown(_completed(equations, z[:size], z[size:]))
 
 
 def _completed(equations: Equations, x: Float[Array, " dynamic"], p: Parameters) -> State:
-    return jnp.stack(equations.complete(whole_state(equations, x), p))
+    return equations.complete(whole_state(equations, x), p)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -147,7 +170,7 @@ def located(guesses: list[Guess]) -> list[EquilibriumBifurcation]:
     arrays = [np.stack(column, axis=-1) for column in zip(*lanes, strict=True)]
     z, across, converged = defining_systems.find_thresholds(equations, None, *arrays)
     p = arrays[2] + arrays[3] * np.nan_to_num(z[-1])
-    x = np.array(whole_state(equations, z[: len(across)]))
+    x = whole_state(equations, z[: len(across)])
     x = complete_states(equations, None, x, p) if equations.derived else x
     members, found = equations.members[:, equations.dynamic], []
     for k, (system, name, _, _, setting) in enumerate(guesses):

@@ -1,14 +1,13 @@
 """Every curve of invasions, folds and Hopf points in a plane, with no guess."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from stagestruct.arrays import Array, LaneMask, LaneVectors
 from stagestruct.bifurcations.boundary import Boundary, SpecialPoint, named
-from stagestruct.bifurcations.equilibria.bifurcation import kind_of
+from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation, kind_of
 from stagestruct.bifurcations.equilibria.continuation import (
     ON_A_STOP,
     TROUBLES,
@@ -22,7 +21,6 @@ from stagestruct.bifurcations.gaps import Gap
 from stagestruct.bifurcations.line import stops_in
 from stagestruct.ecology.system import System
 from stagestruct.engine.together import together
-from stagestruct.equations.names import Values
 from stagestruct.numerics.arclength import End
 
 # Relative distances within which two curves pass through one point, and two special points are one.
@@ -47,7 +45,9 @@ class EquilibriumBoundaries:
             for value in values[1:-1].tolist()
         ]
         self.diagrams = together(
-            partial(EquilibriumDiagram, system.moved(across, value), along, *ranges[along], slices)
+            EquilibriumDiagram(
+                system.moved(across, value), along, *ranges[along], slices
+            ).search_everywhere
             for along, across, value in lines
         )
         for (_, across, value), diagram in zip(lines, self.diagrams, strict=True):
@@ -56,7 +56,13 @@ class EquilibriumBoundaries:
         scale = np.median([diagram.usual for diagram in self.diagrams], axis=0)
         self.plane = Plane(system, self.names, stops, scale)
         self.curves: list[Curve] = []
-        seeds = [self.plane.seed(t) for diagram in self.diagrams for t in diagram.thresholds]
+        seeds = []
+        for found in (t for diagram in self.diagrams for t in diagram.thresholds):
+            if isinstance(found, EquilibriumBifurcation):
+                seeds.append(self.plane.seed(found))
+            else:
+                place = {name: found.system.params[name] for name in self.names}
+                self._gap(place, found.community, "a curve of branch points is not followed")
         # Those nearest to the middle first, where curves are best conditioned.
         middle, span = stops[:, [0, -1]].mean(1), np.ptp(stops, axis=1)
         seeds.sort(key=lambda s: np.abs((s.z[self.plane.place] - middle) / span).max())
@@ -110,8 +116,8 @@ class EquilibriumBoundaries:
         if not any((gap.community, gap.reason) == (community, reason) for gap in self.gaps):
             self.gaps.append(Gap(place, community, reason))
 
-    def _named(self, z: Float[Array, "n ..."]) -> Values:
-        biomass = self.system.totals @ self.plane.states(z.reshape(len(z), -1))[0]
+    def _named(self, z: Float[Array, "n ..."]) -> Mapping[str, Array]:
+        biomass = self.system.amounts(self.plane.states(z.reshape(len(z), -1))[0])
         values = [*z[self.plane.place], *biomass.reshape(-1, *z.shape[1:])]
         return named(self.system, self.names, values)
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from stagestruct.arrays import (
     Array,
@@ -16,6 +17,7 @@ from stagestruct.arrays import (
     LaneStates,
     LaneVariableMasks,
     LaneVectors,
+    Parameters,
     StackedMatrices,
     State,
     Vector,
@@ -34,12 +36,13 @@ from stagestruct.bifurcations.line import Line
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.derivatives import linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
 from stagestruct.numerics.arclength import CurvePoint, Domain, Record, continue_curves
 from stagestruct.numerics.control import module_of
 from stagestruct.numerics.crossings import Crossing, Vertices
-from stagestruct.states.rates import TRACE, per_capita, resident_variables
+from stagestruct.states.communities import as_bits
+from stagestruct.states.rates import TRACE, balance_on_a_line, per_capita
 
+MEETS_ANOTHER = "it meets another branch of the same community"
 # Every line has this many stops, repeating its bounds if need be, to share compiled code.
 STOPS = 32
 # Vertices this far along the curve from a zero show the usual size of the determinant. A continuous
@@ -48,12 +51,6 @@ _WELL_AWAY, _VANISHING_DETERMINANT = 1e-3, 0.002
 # A turn is judged at vertices whose parameter differs beyond rounding, and that lie outside the
 # bracket: it may be just beyond the next vertex.
 _ROUNDING, _OUTSIDE_THE_BRACKET = 1e-11, 3e-6
-
-
-def _on_a_line(
-    equations: Equations, z: list[Node], base: list[Node], along: list[Node]
-) -> list[Node]:
-    return equations.balance(z[:-1], [b + z[-1] * a for b, a in zip(base, along, strict=True)])
 
 
 def _per_capita_system(
@@ -66,7 +63,7 @@ def _per_capita_system(
 ) -> tuple[LaneStates, LaneMatrices, Array]:
     xp, size = module_of(z), len(resident)
     x = xp.where(resident, z[:-1], 0.0) + TRACE
-    f, jacobian = linearise(_on_a_line, equations, xp.concatenate([x, z[-1:]]), base, along)
+    f, jacobian = linearise(balance_on_a_line, equations, xp.concatenate([x, z[-1:]]), base, along)
     inner = xp.where(resident[None], per_capita(equations, x, f, jacobian[:, :-1]), 0.0)
     jacobian = xp.concatenate([inner, jacobian[:, -1:]], axis=1)
     pinned = np.eye(size, size + 1)[..., None]
@@ -74,8 +71,7 @@ def _per_capita_system(
 
 
 def _continue(equations: Equations, steps: Count, *arrays: Array) -> tuple[CurvePoint, Record]:
-    base, along, community = arrays[10:]
-    resident = resident_variables(equations, community)
+    base, along, resident = arrays[10:]
     system = partial(_per_capita_system, equations, base, along, resident)
     totals = np.pad(equations.members, ((0, 0), (0, 1)))
     signed = np.arange(totals.shape[1]) == len(equations.variables)
@@ -101,7 +97,7 @@ class Event(NamedTuple):
 
 
 def community_on(curve: Curve) -> int:
-    return int(curve.seed.constants[2])
+    return int(as_bits(curve.seed.domain.watched))
 
 
 class BranchContinuation:
@@ -118,18 +114,50 @@ class BranchContinuation:
         z = np.append(x, value)
         floor, cap = parameter_scales(*line.bounds)
         stops = np.pad(line.stops, (0, -len(line.stops) % STOPS), mode="edge")[None]
-        watched = (community >> np.arange(len(self.equations.members))) & 1 == 1
+        watched = np.asarray(int(community) & self.equations.bits != 0, bool)
         domain = Domain(np.append(self.floor, floor), np.append(x + np.inf, cap), stops, z, watched)
         tangent = np.append(0 * x, 1.0) if tangent is None else tangent
         # The kernel needs some memory to carry, though a branch has none.
         return Seed(
-            np.append(z, 0.0), tangent, domain, (line.base, line.along, np.int64(community))
+            np.append(z, 0.0),
+            tangent,
+            domain,
+            (line.base, line.along, self.equations.resident(watched)),
         )
+
+    def invaders_growth(self, curve: Curve) -> Float[Array, "populations vertices"]:
+        """NaN for the members."""
+        equations, (base, along, _) = self.equations, curve.seed.constants
+        x, values = curve.z[:-2], curve.z[-2]
+        matrices = eigenvalues.relative_jacobians(
+            equations, x, base[:, None] + along[:, None] * values
+        )
+        community = np.full(len(values), community_on(curve), equations.bits.dtype)
+        return eigenvalues.invaders_growth(equations, matrices, community).real
+
+    def loss(
+        self, community: int, x: State, p: Parameters
+    ) -> tuple[str, tuple[Critical, Setting] | None]:
+        """The member that has vanished, and the guess of its invasion of the others, if defined."""
+        equations = self.equations
+        members, mask = equations.members, np.asarray(community & equations.bits != 0, bool)
+        lost = int(np.where(mask, members @ x / (members @ self.floor), np.inf).argmin())
+        x, mask[lost] = np.where(members[lost], 0.0, x), False
+        matrix = eigenvalues.relative_jacobians(equations, x[:, None], p[:, None])[0]
+        resident, critical = (
+            a[equations.dynamic] for a in (equations.resident(mask), members[lost])
+        )
+        name = list(equations.populations)[lost]
+        if np.isnan(matrix[np.ix_(critical, critical)]).any():
+            return name, None
+        point, _ = guess_at(x[equations.dynamic], matrix, critical, 0j)
+        return name, (point, Setting(resident, critical, np.False_))
 
     def events(self, curves: list[Curve]) -> tuple[Vertices, list[Event]]:
         """The curves' vertices, and all changes of stability, in order along each curve."""
         equations, size = self.equations, len(self.equations.variables)
-        base, along, community = (
+        community = np.array(list(map(community_on, curves)), equations.bits.dtype)
+        base, along, _ = (
             np.stack(c, -1) for c in zip(*(p.seed.constants for p in curves), strict=True)
         )
 
@@ -183,7 +211,7 @@ class BranchContinuation:
                 and not eigenvalue.imag
                 and not _turns(v, crossing.before, size)
             ):
-                trouble = "it meets another branch of the same community"
+                trouble = MEETS_ANOTHER
             elif smooth:
                 point, hopf = guess_at(x[dynamic], at[k], critical, eigenvalue)
                 guess = point, Setting(resident, critical, np.bool_(hopf))

@@ -28,13 +28,13 @@ from stagestruct.arrays import (
     Vector,
 )
 from stagestruct.engine.kernel import Kernel
-from stagestruct.equations.derivatives import evaluate, linearise, tangents
+from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import ZERO, Node, where
+from stagestruct.equations.vectors import derivative, functions_for, summed
 from stagestruct.numerics import linear
 from stagestruct.numerics.control import loop, module_of
 from stagestruct.numerics.implicit import implicit
-from stagestruct.states.rates import TRACE, dynamic_rates
+from stagestruct.states.rates import INVADER, TRACE, dynamic_rates
 
 _ITERATIONS = 40
 # Newton converges quadratically, so after a relative step this small the point is exact.
@@ -66,34 +66,27 @@ class Critical(NamedTuple):
 
 
 def _conditions(
-    equations: Equations, z: list[Node], p: list[Node], masks: list[Node], across: list[Node]
-) -> list[Node]:
+    equations: Equations, z: Vector, p: Parameters, masks: Vector, across: Vector
+) -> Vector:
     """The residuals, and then `J v`. `z` holds `x`, `v` and `kappa`, and `masks` the setting."""
-    size, flags = len(equations.dynamic), [mask > 0 for mask in masks]
-    resident, critical, hopf = flags[:size], flags[size:-1], flags[-1]
-    x = [where(resident[i], z[i], 0.0) + TRACE for i in range(size)]
-    v, kappa = z[size : 2 * size], z[2 * size]
-    f = dynamic_rates(equations, x, p)
-    inverse = [where(critical[i], 1 / x[i], 0.0) for i in range(size)]
+    xp, size = functions_for(z), len(equations.dynamic)
+    flags = xp.greater(masks, 0.0)
+    resident, critical, hopf = flags[:size], flags[size:-1], flags[-1:]
+    trace = xp.where(critical, INVADER, TRACE) if equations.roles.in_ratios else TRACE
+    x = xp.where(resident, z[:size], 0.0) + trace
+    v, kappa = z[size : 2 * size], z[2 * size : 2 * size + 1]
+    rates, inverse = partial(dynamic_rates, equations, p=p), xp.where(critical, 1 / x, 0.0)
 
-    def times(vector: list[Node]) -> list[Node]:
-        change = [where(critical[i], vector[i] * x[i], 0.0) for i in range(size)]
-        return [a * b for a, b in zip(tangents(f, x, change), inverse, strict=True)]
+    def times(vector: Vector) -> Vector:
+        return derivative(rates, x, xp.where(critical, vector * x, 0.0)) * inverse
 
+    together = equations.together[np.ix_(equations.dynamic, equations.dynamic)]
+    total = summed(together, x) + 1.0 * ~together.any(1)
+    steady = xp.where(resident, rates(x) / xp.where(resident, total, 1.0), z[:size])
     once = times(v)
-    twice = times(once)
-    members = equations.members[:, equations.dynamic]
-    total = [
-        sum(x[j] for j in np.flatnonzero(row)) if row.any() else 1.0 for row in members.T @ members
-    ]
-    steady = [
-        where(resident[i], f[i] / where(resident[i], total[i], 1.0), z[i]) for i in range(size)
-    ]
-    neutral = [
-        where(critical[i], where(hopf, twice[i] + kappa * v[i], once[i]), v[i]) for i in range(size)
-    ]
-    fixed = where(hopf, sum(a * b for a, b in zip(across, v, strict=True)), kappa)
-    return [*steady, *neutral, sum((a * a for a in v), ZERO) - 1, fixed, *once]
+    neutral = xp.where(critical, xp.where(hopf, times(once) + kappa * v, once), v)
+    fixed = xp.where(hopf, (across * v).sum(keepdims=True), kappa)
+    return xp.concatenate([steady, neutral, (v * v).sum(keepdims=True) - 1, fixed, once])
 
 
 def _masks(setting: Setting) -> Float[Array, "masks ..."]:
@@ -103,20 +96,14 @@ def _masks(setting: Setting) -> Float[Array, "masks ..."]:
 
 
 def _in_a_plane(
-    equations: Equations, z: list[Node], masks: list[Node], across: list[Node], base: list[Node],
-    *along: list[Node],
-) -> list[Node]:  # fmt: skip
-    free = z[-len(along) :]
-    p = [
-        value + sum(step * own[i] for step, own in zip(free, along, strict=True))
-        for i, value in enumerate(base)
-    ]
+    equations: Equations, z: Vector, masks: Vector, across: Vector, base: Parameters,
+    *along: Parameters,
+) -> Vector:  # fmt: skip
+    p = sum((own * z[k - len(along)] for k, own in enumerate(along)), base)
     return _conditions(equations, z, p, masks, across)
 
 
-def _of_all(
-    equations: Equations, w: list[Node], masks: list[Node], across: list[Node]
-) -> list[Node]:
+def _of_all(equations: Equations, w: Vector, masks: Vector, across: Vector) -> Vector:
     size = 2 * len(across) + 1
     return _conditions(equations, w[:size], w[size:], masks, across)[: size + 1]
 

@@ -1,13 +1,26 @@
 """Every branch of equilibria along one parameter, with no guess."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, State
-from stagestruct.bifurcations.equilibria.bifurcation import EquilibriumBifurcation, Guess, located
-from stagestruct.bifurcations.equilibria.branches import BranchContinuation, Event, community_on
+from stagestruct.arrays import Array, Indices, State, Vector
+from stagestruct.bifurcations.bifurcation import Bifurcation
+from stagestruct.bifurcations.equilibria.bifurcation import (
+    EquilibriumBifurcation,
+    Guess,
+    kind_of,
+    located,
+)
+from stagestruct.bifurcations.equilibria.branch_points import BranchPoint, branch_point
+from stagestruct.bifurcations.equilibria.branches import (
+    MEETS_ANOTHER,
+    BranchContinuation,
+    Event,
+    community_on,
+)
 from stagestruct.bifurcations.equilibria.continuation import (
     FLOOR_SHARE,
     ON_A_STOP,
@@ -15,6 +28,7 @@ from stagestruct.bifurcations.equilibria.continuation import (
     Curve,
     Seed,
 )
+from stagestruct.bifurcations.equilibria.switching import leaving_seeds, lies_on, until_any
 from stagestruct.bifurcations.gaps import Gap
 from stagestruct.bifurcations.line import Line, stops_in
 from stagestruct.ecology.system import System
@@ -22,7 +36,7 @@ from stagestruct.numerics.arclength import VANISHING, End
 from stagestruct.numerics.crossings import Vertices
 from stagestruct.states import communities
 from stagestruct.states.equilibria.lines import lines_of_equilibria
-from stagestruct.states.equilibria.newton import EDGE, SINGULAR
+from stagestruct.states.equilibria.newton import EDGE, OPEN, SINGULAR
 from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.equilibria.search import Search, doubts
 from stagestruct.states.failure import DOUBTS, Doubt
@@ -30,6 +44,10 @@ from stagestruct.states.failure import DOUBTS, Doubt
 # In each community at each stop. Few, since a branch that is found at one stop is followed to all.
 STARTS = 12
 _MOST_ROUNDS = 200
+_TOGETHER = (
+    "absent populations may grow together, though none does alone, so its stability is unknown; "
+    "if they are the sexes or stages of one, group them with populations="
+)
 # Relative distances within which two points are one: two solves of a threshold; two of a root; a
 # branch's end and the invasion that it nears; and a bracket and the threshold solved from it.
 _SAME_THRESHOLD, _SAME_ROOT, _SAME_END, _NEAR_ITS_GUESS = 1e-7, 1e-6, 1e-4, 1e-3
@@ -45,58 +63,74 @@ class EquilibriumBranch:
     x: Float[Array, "variables vertices"]
     values: Float[Array, " vertices"]
     tests: Float[Array, "tests vertices"]
-    thresholds: list[tuple[int, EquilibriumBifurcation]]
+    thresholds: list[tuple[int, Bifurcation]]
 
 
 class EquilibriumDiagram:
-    """Seeds come from searches at fixed values, and from each end of a branch and each invasion."""
+    """Seeds come from searches at fixed values, from each end of a branch, and from where it meets
+    another: at an invasion or a branch point.
+    """
+
+    exhaustive = True
 
     def __init__(self, system: System, name: str, low: float, high: float, slices: int) -> None:
         self.system, self.name, self.size = system, name, len(system.variables)
         self.line = Line.of(system, name, stops_in(low, high, slices))
         self.branches: list[EquilibriumBranch] = []
-        self.thresholds: list[EquilibriumBifurcation] = []
+        self.thresholds: list[Bifurcation] = []
         self.gaps: list[Gap] = []
         self.curves: list[Curve] = []
-
-        self.roots, scale = self._search()
-        self.follower = BranchContinuation(system.equations, scale)
-        self.uncovered = np.ones(len(self.roots), bool)
+        # The curves yet to be examined, and the branch points yet to be left along another branch.
         self.fresh: list[Curve] = []
+        self.forks: list[tuple[BranchPoint, Vector]] = []
+
+    def search_everywhere(self) -> Self:
+        self.follower = BranchContinuation(self.system.equations, self.search_at_the_stops())
+        self.uncovered = np.ones(len(self.roots), bool)
         links: list[Seed] = []
         for _ in range(_MOST_ROUNDS):
             self._keep(self.follower.continuation.both_ways(links))
             while self.uncovered.any():
                 self._keep(self.follower.continuation.both_ways(self._seeds()))
+            while self.forks:
+                self._switch(*self.forks.pop())
             if not self.fresh:
                 break
-            self._examine()
+            self.examine()
             links = self._links()
         self.thresholds.sort(key=lambda t: (t.value, len(t.community)))
+        return self
 
     @property
     def usual(self) -> State:
         """The usual size of each variable."""
         return (1 / FLOOR_SHARE) * self.follower.floor
 
-    def _search(self) -> tuple[Roots, State]:
+    def search_at_the_stops(self) -> State:
+        """Sets `search` and `roots`, and gives the usual size of each variable."""
         stops = self.line.stops
         p, points = self.line.at_each(stops), np.arange(len(stops))
         search = self.search = Search(self.system, p[:, [len(stops) * 2 // 3]])
-        roots = search.completed(p, points, search.everywhere(p, points, STARTS))
-        for k in np.flatnonzero(doubts(roots, len(stops))[1:-1] == Doubt.INCOMPLETE)[:1]:
-            self._gap(stops[k + 1], None, DOUBTS[Doubt.INCOMPLETE])
+        roots = search.completed(p, points, search.along(p, STARTS))
+        for k in np.flatnonzero(
+            doubts(self.system.equations, roots, len(stops))[1:-1] == Doubt.INCOMPLETE
+        )[:1]:
+            self.add_gap(stops[k + 1], None, DOUBTS[Doubt.INCOMPLETE])
         roots = Roots.join(roots, lines_of_equilibria(search, p, roots))
         singular = roots[roots.has(SINGULAR) & (roots.point > 0) & (roots.point < len(stops) - 1)]
         for community, row in zip(*np.unique(singular.community, return_index=True), strict=True):
-            self._gap(stops[singular.point[row]], community, "it is a line of equilibria")
+            self.add_gap(stops[singular.point[row]], community, "it is a line of equilibria")
         at_bound = (roots.point == 0) | (roots.point == len(stops) - 1)
-        roots = roots[~roots.has(SINGULAR) & ~(roots.has(EDGE) & at_bound)]
+        if self.system.equations.in_ratios.any():
+            jointly = roots.has(OPEN) & (roots.invaders == 0) & ~at_bound
+            for row in np.flatnonzero(jointly)[:1]:
+                self.add_gap(stops[roots.point[row]], roots.community[row], _TOGETHER)
+        roots = self.roots = roots[~roots.has(SINGULAR) & ~(roots.has(EDGE) & at_bound)]
         scale = [
             np.median(x[x > 0]) if x.any() else s
             for x, s in zip(roots.x, search.scale, strict=True)
         ]
-        return roots, np.array(scale)
+        return np.array(scale)
 
     def _seeds(self) -> list[Seed]:
         """An uncovered root of each community, as near the middle as there is one."""
@@ -117,12 +151,43 @@ class EquilibriumDiagram:
         floor = np.append(self.follower.floor, FLOOR_SHARE * self.line.span)
         return (np.abs(a - b) <= within * (np.abs(a) + floor)).all(-1)
 
+    def are_one(self, a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Bool[Array, "..."]:
+        return self._near(a, b, _SAME_ROOT)
+
+    def is_near(self, found: Bifurcation, x: State, value: float) -> bool:
+        """Whether a threshold is the one that was bracketed there."""
+        return bool(
+            self._near(np.append(x, value), np.append(found.x, found.value), _NEAR_ITS_GUESS)
+        )
+
+    def is_known(self, found: Bifurcation) -> bool:
+        return any(self._same(found, other) for other in self.thresholds)
+
+    def is_lost_at_a_bound(self, value: float) -> bool:
+        low, high = self.line.bounds
+        return min(value - low, high - value) <= _LOST_AT_A_BOUND * (high - low)
+
+    def has_steps(self, curve: Curve) -> bool:
+        if curve.z.shape[1] < 2 and End.STALLED in curve.ends:
+            self.add_gap(curve.seed.z[self.size], community_on(curve), TROUBLES[End.STALLED])
+        return curve.z.shape[1] > 1
+
+    def _switch(self, found: BranchPoint, along: Vector) -> None:
+        """Follow the other branches that leave a branch point, each as far as the next."""
+        community = int(communities.as_bits(found.mask))
+        ends = [t for t in self.thresholds if t.kind == found.kind and (t.mask == found.mask).all()]
+        for seed in leaving_seeds(self.follower, self.line, found, along):
+            (curve,) = self.follower.continuation.onward([seed])
+            curve = until_any(curve, [np.append(t.x, t.value) for t in ends])
+            known = [other for other in self.curves if community_on(other) == community]
+            if self.has_steps(curve) and not any(lies_on(curve, other) for other in known):
+                self.curves.append(curve)
+                self.fresh.append(curve)
+
     def _keep(self, curves: list[Curve]) -> None:
         for curve in curves:
-            community, z = community_on(curve), curve.z[: self.size + 1].T
-            if len(z) < 2:
-                if End.STALLED in curve.ends:
-                    self._gap(curve.seed.z[self.size], community, TROUBLES[End.STALLED])
+            community = community_on(curve)
+            if not self.has_steps(curve):
                 continue
             rows = np.flatnonzero(self.roots.community == community)
             known = np.c_[self.roots.x[:, rows].T, self.line.stops[self.roots.point[rows]]]
@@ -141,29 +206,34 @@ class EquilibriumDiagram:
         marked[[0, -1]] = True
         return z[marked]
 
-    def _examine(self) -> None:
+    def examine(self) -> None:
         curves, self.fresh = self.fresh, []
         v, events = self.follower.events(curves)
         guessed = [e for e in events if e.guess]
         found = located([Guess(self.system, self.name, e.value, *e.guess) for e in guessed])  # type: ignore[misc]
-        exact = {
-            id(e): t
-            for e, t in zip(guessed, found, strict=True)
-            if self._near(np.append(e.x, e.value), np.append(t.x, t.value), _NEAR_ITS_GUESS)
+        exact: dict[int, Bifurcation | None] = {
+            id(e): t for e, t in zip(guessed, found, strict=True) if self.is_near(t, e.x, e.value)
         }
+        for event in events:
+            # Seen from the branch that turns there, it looks like a fold that cannot be solved.
+            is_fold = event.guess and kind_of(self.system, event.guess[1])[0] == "fold"
+            if event.trouble == MEETS_ANOTHER or (is_fold and id(event) not in exact):
+                mask = communities.as_mask(self.system, community_on(curves[event.curve]))
+                at = self.system.moved(self.name, event.value)
+                exact[id(event)] = branch_point(at, self.name, event.x, mask)
         for number, curve in enumerate(curves):
-            self._record(
-                v, number, curve, [(e, exact.get(id(e))) for e in events if e.curve == number]
-            )
+            own = [(e, exact.get(id(e))) for e in events if e.curve == number]
+            self.record(v, np.flatnonzero(v.curve == number), curve, own)
 
-    def _record(
+    def record(
         self,
         v: Vertices,
-        number: int,
+        own: Indices,
         curve: Curve,
-        events: list[tuple[Event, EquilibriumBifurcation | None]],
+        events: list[tuple[Event, Bifurcation | None]],
     ) -> None:
-        own, community = np.flatnonzero(v.curve == number), community_on(curve)
+        """A curve as a branch, with the vertices `own`."""
+        community = community_on(curve)
         on_branch = [(e.vertex - own[0], t) for e, t in events if t]
         z = v.z[:, own]
         self.branches.append(
@@ -171,21 +241,24 @@ class EquilibriumDiagram:
         )
         for event, found in events:
             if not found:
-                self._gap(event.value, community, event.trouble)
-            elif not any(self._same(found, other) for other in self.thresholds):
+                self.add_gap(event.value, community, event.trouble)
+            elif not self.is_known(found):
                 self.thresholds.append(found)
+                if isinstance(found, BranchPoint):
+                    chord = np.diff(v.z[: self.size + 1, event.vertex : event.vertex + 2])[:, 0]
+                    self.forks.append((found, chord))
         low, high = self.line.bounds
         for end, value in zip(curve.ends, z[self.size, [0, -1]], strict=True):
             # A bound such as a rate of 0 is often singular itself.
             at_bound = min(value - low, high - value) < _STALLED_AT_A_BOUND * (high - low)
             if end in TROUBLES and not (at_bound and end == End.STALLED):
-                self._gap(value, community, TROUBLES[end])
+                self.add_gap(value, community, TROUBLES[end])
 
-    def _same(self, a: EquilibriumBifurcation, b: EquilibriumBifurcation) -> bool:
+    def _same(self, a: Bifurcation, b: Bifurcation) -> bool:
         if (a.kind, a.invader) != (b.kind, b.invader) or (a.mask != b.mask).any():
             return False
         close = self._near(np.append(a.x, a.value), np.append(b.x, b.value), _SAME_THRESHOLD)
-        return bool(close and np.isclose(a.point.kappa, b.point.kappa, rtol=1e-5, atol=1e-30))
+        return bool(close and np.isclose(a.frequency or 0, b.frequency or 0, rtol=5e-6, atol=0))
 
     def _links(self) -> list[Seed]:
         """Seeds for the branches that meet known ones at an invasion, and are not known yet."""
@@ -197,11 +270,12 @@ class EquilibriumDiagram:
             for k, end in zip((0, -1), p.ends, strict=True)
             if end == End.VANISHED
         ]
-        invasions = [t for t in self.thresholds if t.invader]
+        invasions = [
+            t for t in self.thresholds if isinstance(t, EquilibriumBifurcation) and t.invader
+        ]
         met = set()
         for t in invasions:
-            k = list(equations.populations).index(str(t.invader))
-            community = int(communities.as_bits(t.mask)) | 1 << k
+            community = self._with_its_invader(t)
             invasion = np.append(t.x, t.value)
             meeting = {
                 n
@@ -210,15 +284,9 @@ class EquilibriumDiagram:
             }
             met |= meeting
             if not meeting:
-                stages = np.zeros(self.size + 1)
-                stages[equations.dynamic] = np.abs(t.point.v) / np.abs(t.point.v).sum()
-                x = t.x + 3 * VANISHING * floor[members[k]].sum() * stages[:-1]
-                seeds.append(self.follower.seed(self.line, community, x, t.value, stages))
-        low, high = self.line.bounds
+                seeds.append(self.entering(t))
         for number, (community, z) in enumerate(ends):
-            if number not in met and min(z[-1] - low, high - z[-1]) > _LOST_AT_A_BOUND * (
-                high - low
-            ):
+            if number not in met and not self.is_lost_at_a_bound(z[-1]):
                 gone = members @ z[:-1] < VANISHING * (members @ floor)
                 rest = community & ~int(communities.as_bits(gone))
                 seeds.append(
@@ -226,7 +294,19 @@ class EquilibriumDiagram:
                 )
         return seeds
 
-    def _gap(self, value: float, community: int | None, reason: str) -> None:
+    def _with_its_invader(self, found: Bifurcation) -> int:
+        k = list(self.system.populations).index(str(found.invader))
+        return int(communities.as_bits(found.mask)) | 1 << k
+
+    def entering(self, found: EquilibriumBifurcation) -> Seed:
+        """The start of the branch that has the invader."""
+        equations, stages = self.system.equations, np.zeros(self.size + 1)
+        stages[equations.dynamic] = np.abs(found.point.v) / np.abs(found.point.v).sum()
+        floor = self.follower.floor[equations.dynamic[found.setting.critical]].sum()
+        x = found.x + 3 * VANISHING * floor * stages[:-1]
+        return self.follower.seed(self.line, self._with_its_invader(found), x, found.value, stages)
+
+    def add_gap(self, value: float, community: int | None, reason: str) -> None:
         names = None if community is None else communities.names(self.system, community)
         gap = Gap({self.name: float(value)}, names, reason)
         if str(gap) not in map(str, self.gaps):

@@ -6,6 +6,7 @@ from jaxtyping import Bool, Complex, Float
 from stagestruct.arrays import Array, Indices, LaneInts, LaneParameters, LaneStates, StackedMatrices
 from stagestruct.equations.equations import Equations
 from stagestruct.numerics.crossings import Vertices
+from stagestruct.numerics.linear import eigenvalues_of
 from stagestruct.states.rates import TRACE, TRACE_EFFECT, jacobians
 
 # A real part is rounding error below these shares of the largest eigenvalue, and of its own
@@ -34,7 +35,7 @@ def descending(matrices: StackedMatrices) -> Complex[Array, "lanes n"]:
         values = np.full(matrices.shape[:2], np.nan + 0j)
         values[defined] = descending(matrices[defined])
         return values
-    values = matrices[:, 0] + 0j if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices) + 0j
+    values = matrices[:, 0] + 0j if matrices.shape[-1] == 1 else eigenvalues_of(matrices)
     size = np.abs(values).max(1, keepdims=True)
     noise = _NOISE * size + _NOISE_OF_A_CENTRE * np.abs(values.imag) + TRACE_EFFECT
     values.real[np.abs(values.real) < noise] = 0
@@ -43,12 +44,23 @@ def descending(matrices: StackedMatrices) -> Complex[Array, "lanes n"]:
 
 def residents(equations: Equations, community: int) -> Indices:
     """The places, among the dynamic variables, of those that a community leaves free."""
-    mask = (community >> np.arange(len(equations.members))) & 1 == 1
+    mask = int(community) & equations.bits != 0
     return np.flatnonzero(equations.resident(mask)[equations.dynamic])
 
 
 def block(matrices: StackedMatrices, places: Indices) -> StackedMatrices:
     return matrices[:, places[:, None], places]
+
+
+def invaders_growth(
+    equations: Equations, matrices: StackedMatrices, community: LaneInts
+) -> Complex[Array, "populations lanes"]:
+    """NaN for the members."""
+    growth = np.full((len(equations.bits), len(matrices)), np.nan + 0j)
+    for k, stages in enumerate(equations.members[:, equations.dynamic]):
+        lanes = np.flatnonzero(community & equations.bits[k] == 0)
+        growth[k, lanes] = descending(block(matrices, np.flatnonzero(stages))[lanes])[:, 0]
+    return growth
 
 
 def spectra(
@@ -66,10 +78,9 @@ def spectra(
         lanes, places = np.flatnonzero(community == bits), residents(equations, bits)
         values[: len(places), lanes] = descending(block(matrices[lanes], places)).T
         undefined[lanes] = np.isnan(values[: len(places), lanes]).any(0)
-    for k, stages in enumerate(members):
-        lanes = np.flatnonzero(community >> k & 1 == 0)
-        values[size + k, lanes] = descending(block(matrices[lanes], np.flatnonzero(stages)))[:, 0]
-        undefined[lanes] |= np.isnan(values[size + k, lanes])
+    values[size:-1] = invaders_growth(equations, matrices, community)
+    absent = np.asarray(community & equations.bits[:, None] == 0, bool)
+    undefined |= (absent & np.isnan(values[size:-1])).any(0)
     values[-1] = np.where(undefined, 1, -1)
     return values
 

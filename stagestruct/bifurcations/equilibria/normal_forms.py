@@ -1,5 +1,6 @@
 """The coefficients that tell one kind of fold or Hopf point from another (Kuznetsov 2004)."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneVectors,
     Matrix,
+    Parameters,
     StackedMatrices,
+    Vector,
 )
 from stagestruct.engine.kernel import Kernel
-from stagestruct.equations.derivatives import evaluate, tangents
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
-from stagestruct.states.rates import TRACE, dynamic_rates
+from stagestruct.equations.vectors import derivative, functions_for
+from stagestruct.states.rates import TRACE, dynamic_rates, whole_state
 
 # A sum this small beside its terms is rounding error.
 _NOISE = 1e-11
@@ -27,10 +30,11 @@ _ComplexRows = Complex[Array, "lanes dynamic"]
 
 
 def _derivatives(
-    equations: Equations, x: list[Node], p: list[Node], a: list[Node], b: list[Node], c: list[Node]
-) -> list[Node]:
-    second = tangents(tangents(dynamic_rates(equations, x, p), x, a), x, b)
-    return [*second, *tangents(second, x, c)]
+    equations: Equations, x: Vector, p: Parameters, a: Vector, b: Vector, c: Vector
+) -> Vector:
+    first = partial(derivative, partial(dynamic_rates, equations, p=p), direction=a)
+    second = partial(derivative, first, direction=b)
+    return functions_for(x).concatenate([second(x), derivative(second, x, c)])
 
 
 def _forms(
@@ -91,6 +95,11 @@ def lyapunov_coefficient(
 
     q = v - 1j * (a @ v[..., None])[..., 0] / w
     q = q / xp.linalg.norm(q, axis=1, keepdims=True)
+    # The coefficient grows as the square of the eigenvector, whose length is 1 as it is shown.
+    stretch = forms.equations.stretch(whole_state(forms.equations, forms.x.T))[
+        forms.equations.dynamic
+    ]
+    length = xp.linalg.norm(q * stretch.T, axis=1)
     shifted = a - 1j * w[..., None] * (eye + q[:, :, None] * q.conj()[:, None, :])
     left = solve(xp.swapaxes(shifted, 1, 2), q.conj())
     left = left / (left * q).sum(1, keepdims=True)
@@ -106,4 +115,4 @@ def lyapunov_coefficient(
     )
     total = sum((left * term).sum(1).real for term in terms)
     noise = _NOISE * sum(xp.abs(left * term).sum(1) for term in terms)
-    return xp.where(xp.abs(total) < noise, 0.0, total) / (2 * frequency)
+    return xp.where(xp.abs(total) < noise, 0.0, total) / (2 * frequency * length**2)

@@ -10,9 +10,9 @@ from stagestruct.bifurcations.equilibria import eigenvalues
 from stagestruct.bifurcations.equilibria.bifurcation import kind_of
 from stagestruct.bifurcations.equilibria.branches import BranchContinuation
 from stagestruct.bifurcations.equilibria.continuation import TROUBLES
-from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting, guess_at
+from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
 from stagestruct.bifurcations.line import Line
-from stagestruct.numerics.arclength import VANISHING, End
+from stagestruct.numerics.arclength import End
 from stagestruct.states import communities
 from stagestruct.states.equilibria.steady_state import SteadyState
 
@@ -82,17 +82,5 @@ class Rays:
 
     def _loss(self, x: State, p: Parameters) -> Encounter:
         """A member's loss is its invasion threshold in the community of the others."""
-        equations = self.system.equations
-        members, mask = equations.members, communities.as_mask(self.system, self.community)
-        share = np.where(mask, members @ x / (VANISHING * members @ self.follower.floor), np.inf)
-        lost = int(share.argmin())
-        x, mask[lost] = np.where(members[lost], 0.0, x), False
-        matrix = eigenvalues.relative_jacobians(equations, x[:, None], p[:, None])[0]
-        resident, critical = (
-            a[equations.dynamic] for a in (equations.resident(mask), members[lost])
-        )
-        if np.isnan(matrix[np.ix_(critical, critical)]).any():
-            return Encounter(p, eigenvalues.UNDEFINED, None, True)
-        point, _ = guess_at(x[equations.dynamic], matrix, critical, 0j)
-        words = f"{list(equations.populations)[lost]} is lost"
-        return Encounter(p, words, (point, Setting(resident, critical, np.False_)), True)
+        name, guess = self.follower.loss(self.community, x, p)
+        return Encounter(p, f"{name} is lost" if guess else eigenvalues.UNDEFINED, guess, True)

@@ -48,9 +48,9 @@ class NearestSearch:
     def __init__(self, start: SteadyState, names: list[str], reach: float) -> None:
         self.system, self.names, self.reach = start.system, names, reach
         self.default, self.x, self.rays = start.system.p, np.asarray(start.x), Rays(start)
-        self.chosen = np.isin(list(self.system.params), names)
+        self.chosen = np.isin(self.system.equations.parameters, names)
         self.positions = [self.system.position(name) for name in names]
-        self.bounds = np.transpose([self.system.interval(name) for name in self.system.params])
+        self.bounds = self.system.intervals
 
     def ratios(self, p: Parameters) -> Parameters:
         return np.log(np.where(self.chosen, p, 1.0) / np.where(self.chosen, self.default, 1.0))

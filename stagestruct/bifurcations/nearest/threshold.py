@@ -81,7 +81,7 @@ def nearest_threshold(
         progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     state = steady_state_of(equilibrium, "nearest_threshold")
-    model, names = equilibrium.model, [names] if isinstance(names, str) else list(names)
+    model, names = equilibrium.model, state.system.expanded(names)
     require_distinct("parameter", names)
     if not names or as_number("reach", reach) <= 0:
         raise ValueError("nearest_threshold needs at least one parameter, and a positive reach.")

@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from stagestruct.arrays import Scalar
 from stagestruct.ecology.limits import NON_NEGATIVE, Interval, Limit, as_number
-from stagestruct.equations.equations import Formula
 from stagestruct.equations.names import spelled
+from stagestruct.equations.user_functions import Formula
 
 Coefficient = float | str | Callable[[Any], Scalar]
 """A number, a parameter's name, or a function of the parameters."""
@@ -22,6 +24,14 @@ def evaluate(coefficient: Coefficient, p: Any) -> Scalar:
     if isinstance(coefficient, str):
         return p[coefficient]
     return coefficient(p) if callable(coefficient) else coefficient
+
+
+def _is_known(p: Any, name: str) -> bool:
+    try:
+        p[name]
+    except KeyError:
+        return False
+    return True
 
 
 def is_zero(coefficient: Coefficient) -> bool:
@@ -63,11 +73,13 @@ class Ledger:
         """A coefficient's value. Its limit is noted, for the model to check from then on."""
         if isinstance(coefficient, str):
             coefficient = spelled(coefficient, list(self.p))
-            if coefficient not in list(self.p):
+            if not _is_known(self.p, coefficient):
                 raise ValueError(
                     f"{what} is {coefficient!r}, but the model has no parameter {coefficient!r}. "
                     f"Add it to params, which has: {', '.join(self.p) or 'nothing'}."
                 )
+            if np.ndim(self.p[coefficient]):
+                raise ValueError(f"{what} is the array {coefficient!r}: name one of its entries.")
             self.limits[f"{coefficient} {interval}"] = Limit(coefficient, interval)
         elif callable(coefficient):
             self.limits[what] = Limit(what, interval, coefficient)

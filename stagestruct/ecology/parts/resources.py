@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from stagestruct.ecology.limits import POSITIVE
 from stagestruct.ecology.parts.ledger import Coefficient, Ledger, Part, evaluate
-from stagestruct.equations.equations import Formula
+from stagestruct.equations.user_functions import Formula
 
 
 @dataclass(frozen=True)

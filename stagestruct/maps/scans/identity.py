@@ -5,17 +5,15 @@ so nothing below `_first_fingerprint` may change.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.programs import alone, parts_of, trace
+from stagestruct.equations.programs import parts_of, steps_in, without_cancellation
 from stagestruct.equations.traced import Source, Traced
 
 
@@ -24,11 +22,11 @@ def mismatch(equations: Equations, fingerprint: str) -> str | None:
     if fingerprint == equations.fingerprint:
         return None
     opaque = [operation for traced in equations.graphs for operation in traced.opaque]
-    for operation in opaque:
-        if operation.program.foreign:
+    for name, program in opaque:
+        if program.foreign:
             return (
                 f"the model's equations differ, or cannot be shown to be the same, since what its "
-                f"{operation.name} computes is hidden"
+                f"{name} computes is hidden"
             )
     sources = [traced.source for traced in equations.graphs if _has_its_source(traced)]
     if len(sources) < len(equations.graphs):
@@ -38,10 +36,10 @@ def mismatch(equations: Equations, fingerprint: str) -> str | None:
         )
     if fingerprint != _first_fingerprint(equations, sources):
         return "the model's equations differ, or another version of JAX traced them"
-    for operation in opaque:
-        if any(map(_was_overlooked, _steps(operation.program.jaxpr))):
+    for name, program in opaque:
+        if any(map(_was_overlooked, steps_in(program.jaxpr))):
             return (
-                f"stagestruct 0.1.0 began it, and recorded too little of {operation.name} to show "
+                f"stagestruct 0.1.0 began it, and recorded too little of {name} to show "
                 "that the model is the same"
             )
     return None
@@ -50,16 +48,6 @@ def mismatch(equations: Equations, fingerprint: str) -> str | None:
 def _has_its_source(traced: Traced) -> bool:
     """A pickled model has none, and a function's global variables may have changed."""
     return traced.source is not None and Traced.of(traced.source).digest == traced.digest
-
-
-def _steps(item: Any) -> Iterator[Any]:
-    if isinstance(item, ClosedJaxpr | Jaxpr):
-        for step in item.eqns:
-            yield step
-            yield from _steps(tuple(step.params.values()))
-    elif isinstance(item, tuple):
-        for part in item:
-            yield from _steps(part)
 
 
 def _was_overlooked(step: Any) -> bool:
@@ -72,8 +60,7 @@ def _was_overlooked(step: Any) -> bool:
 
 def _first_fingerprint(equations: Equations, sources: list[Any]) -> str:
     def text(source: Source) -> str:
-        traced = trace(lambda *given: source.function(*given)[0], *source.arguments)
-        return _describe(_without_cancellation(traced))
+        return _describe(without_cancellation(source.plain_trace()))
 
     return hashlib.sha256((equations.layout + "".join(map(text, sources))).encode()).hexdigest()
 
@@ -98,48 +85,3 @@ def _describe(traced: ClosedJaxpr | Jaxpr) -> str:
         lines.append(" ".join([step.primitive.name, *settings, *map(operand, step.invars)]))
         numbers.update({v: str(len(numbers) + i) for i, v in enumerate(step.outvars)})
     return "\n".join([*lines, *map(operand, jaxpr.outvars)])
-
-
-def _without_cancellation(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """The same program with `expm1` and `log1p` where they apply."""
-    made_by = {v: step for step in traced.jaxpr.eqns for v in step.outvars}
-
-    def is_one(v: Any) -> bool:
-        return isinstance(v, Literal) and np.ndim(v.val) == 0 and v.val == 1
-
-    def inputs(v: Any, primitive: str) -> list[Any]:
-        step = None if isinstance(v, Literal) else made_by.get(v)
-        return list(step.invars) if step and step.primitive.name == primitive else []
-
-    def better(step: Any) -> tuple[Callable[[Any], Any], Any] | None:
-        name, operands = step.primitive.name, step.invars
-        if name == "sub" and is_one(operands[0]) and (power := inputs(operands[1], "exp")):
-            return (lambda a: -jnp.expm1(a)), power[0]
-        if name == "sub" and is_one(operands[1]) and (power := inputs(operands[0], "exp")):
-            return jnp.expm1, power[0]
-        if name == "log" and any(map(is_one, terms := inputs(operands[0], "add"))):
-            return jnp.log1p, terms[is_one(terms[0])]
-        return None
-
-    if not any(map(better, traced.jaxpr.eqns)):
-        return traced
-
-    def rewritten(*arguments: Any) -> list[Any]:
-        jaxpr = traced.jaxpr
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True)
-        )
-
-        def read(v: Any) -> Any:
-            return v.val if isinstance(v, Literal) else values[v]
-
-        for step in jaxpr.eqns:
-            if found := better(step):
-                results = [found[0](read(found[1]))]
-            else:
-                own = alone(step, jaxpr)
-                results = jax.core.eval_jaxpr(own, (), *map(read, own.invars))
-            values.update(zip(step.outvars, results, strict=True))
-        return [read(v) for v in jaxpr.outvars]
-
-    return trace(rewritten, *traced.in_avals)

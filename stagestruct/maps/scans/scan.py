@@ -67,7 +67,7 @@ def scan(
         defined, `resolved` is false and `doubt` says why.
     """
     system = system_of(model, "scan")
-    names = [sensitivities] if isinstance(sensitivities, str) else list(sensitivities)
+    names = system.expanded(sensitivities)
     positions = tuple(map(system.position, names))
     require_distinct("sensitivity", names)
     if tile_size is not None:

@@ -1,23 +1,34 @@
 """The kernel that differentiates an equilibrium in each lane with respect to some parameters."""
 
+from functools import cache
+
+import numpy as np
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, LaneInts, LaneMask, LaneParameters, LaneStates, State
+from stagestruct.arrays import (
+    Array,
+    LaneMask,
+    LaneParameters,
+    LaneStates,
+    Parameters,
+    State,
+    Vector,
+)
 from stagestruct.engine.kernel import Kernel
-from stagestruct.equations.derivatives import linearise
+from stagestruct.equations.derivatives import Formula, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
+from stagestruct.equations.vectors import replaced
 from stagestruct.numerics import linear
 from stagestruct.numerics.control import barrier, module_of
-from stagestruct.states.rates import TRACE, TRACE_EFFECT, resident_variables
+from stagestruct.states.rates import TRACE, TRACE_EFFECT, Words, resident_variables
 
 
-def _by_chosen(
-    static: tuple[Equations, tuple[int, ...]], chosen: list[Node], x: list[Node], p: list[Node]
-) -> list[Node]:
-    equations, positions = static
-    given = dict(zip(positions, chosen, strict=True))
-    return equations.balance(x, [given.get(k, value) for k, value in enumerate(p)])
+@cache
+def _by_chosen(positions: tuple[int, ...]) -> Formula:
+    def balance(equations: Equations, chosen: Vector, x: State, p: Parameters) -> State:
+        return equations.balance(x, replaced(p, np.array(positions), chosen))
+
+    return balance
 
 
 def _slopes(
@@ -25,13 +36,15 @@ def _slopes(
     usual: State,
     x: LaneStates,
     p: LaneParameters,
-    community: LaneInts,
+    community: Words,
 ) -> tuple[Float[Array, "chosen variables lanes"], LaneMask]:
     """The slopes, and whether all are finite."""
     xp, (equations, positions) = module_of(x), static
     resident, at = resident_variables(equations, community), x.clip(TRACE)
     jacobian = linearise(Equations.balance, equations, at, p)[1]
-    forcing = linearise(_by_chosen, static, xp.stack([p[k] for k in positions]), at, p)[1]
+    forcing = linearise(
+        _by_chosen(positions), equations, xp.stack([p[k] for k in positions]), at, p
+    )[1]
     matrix = xp.where(resident[:, None] & resident[None], -jacobian, 0.0)
     # Rows are scaled so that rounding does not depend on the variables' units.
     size = xp.where(x > 0, x, usual[:, None])
@@ -39,7 +52,7 @@ def _slopes(
     matrix = xp.where(resident[:, None], matrix * weight, linear.identity(len(x)))
     solved = linear.solve(matrix, xp.where(resident[:, None], forcing * weight, 0.0))
     zero = ~resident[:, None] | (xp.abs(solved.x) < TRACE_EFFECT)
-    slopes = xp.where(zero, 0.0, solved.x).swapaxes(0, 1)
+    slopes = xp.where(zero, 0.0, solved.x).swapaxes(0, 1) * equations.stretch(at)
     return slopes, xp.isfinite(slopes).all((0, 1))
 
 

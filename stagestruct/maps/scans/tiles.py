@@ -19,6 +19,7 @@ from stagestruct.states import communities
 from stagestruct.states.equilibria.newton import EDGE, SINGULAR, STABLE
 from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.equilibria.search import Search, doubts
+from stagestruct.states.rates import as_words
 
 # A community, and how many slots of that community come before this one.
 Slot = tuple[int, int]
@@ -55,11 +56,12 @@ class Job:
 
     def __call__(self, tile: Points) -> TileResult:
         roots = sweep(self.search, tile)
-        doubt, rows = doubts(roots, len(tile)), {}
+        doubt, rows = doubts(self.search.equations, roots, len(tile)), {}
         if self.starts:
             doubt, rows["attractor_community"] = self._attractors(tile, roots, self.starts)
         roots = _without_repeats(roots)
-        values = {"biomass": np.ascontiguousarray(roots.x.T), "stable": roots.has(STABLE)}
+        shown = self.search.equations.shown(roots.x)
+        values = {"biomass": np.ascontiguousarray(shown.T), "stable": roots.has(STABLE)}
         if self.sensitivities:
             values["sensitivity"], undefined = self._slopes(tile, roots)
             points = roots.point[undefined]
@@ -71,7 +73,7 @@ class Job:
         self, tile: Points, roots: Roots
     ) -> tuple[Float[Array, "rows variables chosen"], LaneMask]:
         static, p = (self.search.equations, self.sensitivities), tile.parameters()
-        lanes = roots.x, Gathered(p, roots.point), roots.community
+        lanes = roots.x, Gathered(p, roots.point), as_words(self.search.equations, roots.community)
         slopes, finite = solve_slopes(static, self.search.scale, *lanes, order="F")
         slopes, undefined = slopes.T, roots.has(EDGE) | ~finite
         slopes[undefined] = np.nan

@@ -19,11 +19,11 @@ from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike
 from stagestruct.states.attractors.listing import Attractor, as_attractor, distinct_labels, in_order
 from stagestruct.states.attractors.phase_portrait import STARTS, PhasePortrait
-from stagestruct.states.attractors.starts import is_feasible
+from stagestruct.states.attractors.starts import is_feasible, signed_reach
 from stagestruct.states.biomasses import read_state
 from stagestruct.states.cycles.cycle import Cycle
 from stagestruct.states.equilibria.steady_state import SteadyState
-from stagestruct.states.failure import warn
+from stagestruct.states.failure import advice, warn
 
 _RUNS_IN_A_TASK = 2560
 # A logarithm cannot start at 0, and a resource does not stay there: it starts at this share.
@@ -92,18 +92,32 @@ class Basins(Tabular):
 
 def _read_region(portrait: PhasePortrait, given: Any, log: bool) -> dict[str, Any]:
     system, dynamic = portrait.system, portrait.system.equations.dynamic
-    tops = {system.variables[i]: 1.5 * float(portrait.scale[i, 0]) for i in dynamic}
-    region: dict[str, Any] = {name: (1e-6 * top * log, top) for name, top in tops.items()}
+    equations, usual = system.equations, portrait.scale[:, 0]
+    sizes = np.array([equations.roles.signed.get(name, 0.0) for name in system.variables])
+    tops = (1.5 * np.where(equations.is_signed, sizes * signed_reach(usual), usual)).tolist()
+    region: dict[str, Any] = {
+        system.variables[i]: (-tops[i] if sizes[i] else 1e-6 * tops[i] * log, tops[i])
+        for i in dynamic
+    }
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("region must be a dict of variables, each with (low, high) or one value.")
-    for name, span in (given or {}).items():
+    entries = equations.entries[0]
+    for name, span in [
+        (e, s)
+        for n, s in (given or {}).items()
+        for e in (entries.of(n) if n in entries.shapes else [n])
+    ]:
         if np.shape(span) not in ((), (2,)):
             raise TypeError(f"the region of {name} must be (low, high) or one value; got {span!r}.")
         ends = [as_number(f"the region of {name}", end) for end in np.atleast_1d(span)]
+        if name in equations.derived:
+            raise ValueError(
+                f"{name} is derived from the other variables: leave it out of the region."
+            )
         read_state(system, {name: min(ends)}, "the region")
         if len(ends) == 2 and ends[0] >= ends[1]:
             raise ValueError(f"the region of {name} is empty or reversed: {tuple(ends)}.")
-        if len(ends) == 2 and log and ends[0] == 0:
+        if len(ends) == 2 and log and ends[0] == 0 and name not in equations.roles.signed:
             raise ValueError(f"with log=True, the region of {name} must start above 0.")
         region[name] = tuple(ends) if len(ends) == 2 else ends[0]
     return region
@@ -124,11 +138,17 @@ def _draw(
         for name, u in zip(varied, sobol_points(len(varied), drawn, seed), strict=True):
             low, high = region[name]
             x[system.variables.index(name)] = (
-                low * (high / low) ** u if log else low + (high - low) * u
+                low * (high / low) ** u
+                if log and name not in system.equations.roles.signed
+                else low + (high - low) * u
             )
         x = x[
             :,
-            is_feasible(system.equations, x, np.broadcast_to(portrait.p, (len(portrait.p), drawn))),
+            is_feasible(
+                system.equations,
+                system.equations.held(x),
+                np.broadcast_to(portrait.p, (len(portrait.p), drawn)),
+            ),
         ]
         if x.shape[1] >= count:
             return x[:, :count]
@@ -153,7 +173,8 @@ def basins(
     Args:
         model: The model.
         region: For any variable, the range `(low, high)` of its starts, or one value for all.
-            The others range from 0 to 1.5 times their greatest biomass at an equilibrium. Starts
+            The others range from 0 to 1.5 times their greatest biomass at an equilibrium, and
+            signed ones as far below 0. Starts
             that make a derived variable negative are no part of the region.
         starts: How many Sobol points to start from.
         log: Spread them evenly in log biomass. Default ranges then span a factor of a million.
@@ -164,8 +185,9 @@ def basins(
     count, portrait = require_whole("starts", starts, 1), PhasePortrait(system)
     spans = _read_region(portrait, region, log)
     x = _draw(portrait, spans, count, log, require_whole("seed", seed, 0))
-    empty = (x == 0) & (system.equations.members.sum(0) == 0)[:, None]
-    u = portrait.chart.encode(np.where(empty, _NEARLY_EMPTY * portrait.scale, x))
+    held = system.equations.held(x)
+    empty = (held == 0) & (system.equations.members.sum(0) == 0)[:, None]
+    u = portrait.chart.encode(np.where(empty, _NEARLY_EMPTY * portrait.scale, held))
     with ThreadPoolExecutor() as pool:
         exploring = pool.submit(copy_context().run, portrait.explore, STARTS)
         parts = np.array_split(u, -(-count // _RUNS_IN_A_TASK), axis=1)
@@ -175,7 +197,7 @@ def basins(
         (as_attractor(model, found), limit_set)
         for found, limit_set in portrait.oscillations(LimitSets.join(exploring.result(), ends))
     ]
-    rows = {*np.flatnonzero(portrait.is_stable), *ends.detail[ends.kind == Kind.EQUILIBRIUM]}
+    rows = portrait.attracting_rows(exploring.result(), ends)
     steady = {
         r: as_attractor(model, SteadyState.of(system, portrait.roots, r)) for r in sorted(rows)
     }
@@ -184,7 +206,9 @@ def basins(
 
     reached = np.full(count, -1)
     for row, state in steady.items():
-        reached[(ends.kind == Kind.EQUILIBRIUM) & (ends.detail == row)] = place[id(state)]
+        reached[np.isin(ends.kind, [Kind.EQUILIBRIUM, Kind.COLLAPSE]) & (ends.detail == row)] = (
+            place[id(state)]
+        )
     # A run that never closed may still lie on a long cycle, so a loose match comes second.
     for exactly in (True, False):
         for attractor, own in oscillations:
@@ -193,6 +217,9 @@ def basins(
             matched = (reached < 0) & kinds & alike(ends, look.repeated(count))
             reached[matched] = place[id(attractor)]
     if (reached < 0).any():
-        warn(f"{(reached < 0).sum():,} of {count:,} starts did not settle on a known attractor.")
+        warn(
+            f"{(reached < 0).sum():,} of {count:,} starts did not settle on a known attractor"
+            f"{advice(system)}."
+        )
     table = pd.DataFrame({name: x[system.variables.index(name)] for name in spans})
     return Basins(model, found, spans, bool(log), table, reached)

@@ -14,6 +14,7 @@ from stagestruct.arrays import (
     LaneMask,
 )
 from stagestruct.states.equilibria.roots import Table
+from stagestruct.states.log_coordinates import Chart
 
 # Differences between oscillations, as shares of the amplitude: in the means, and in the extremes.
 # Two solves of one cycle agree within the first pair. One that attracts weakly is placed less well,
@@ -34,6 +35,9 @@ class Kind(IntEnum):
     EQUILIBRIUM = 1
     CYCLE = 2
     IRREGULAR = 3
+    HETEROCLINIC = 4
+    # An equilibrium that is not stable, yet attracts, since rare populations keep each other down.
+    COLLAPSE = 5
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,20 @@ class LimitSets(Table):
     period: LaneFloats
 
     @classmethod
-    def pending(cls, point: Indices, u: LaneCoordinates) -> "LimitSets":
-        kind, detail, community = np.zeros((3, len(point)), int)
+    def pending(cls, chart: Chart, point: Indices, u: LaneCoordinates) -> "LimitSets":
+        kind, detail = np.zeros((2, len(point)), int)
+        community = np.zeros(len(point), chart.equations.bits.dtype)
         low, high, mean = np.zeros((3, *u.shape))
         resident, period = np.ones(u.shape, bool), np.zeros(len(point))
         return cls(point, kind, detail, community, u.copy(), resident, low, high, mean, period)
 
     @property
     def oscillates(self) -> LaneMask:
+        return (self.kind == Kind.CYCLE) | (self.kind == Kind.IRREGULAR)
+
+    @property
+    def needs_runs(self) -> LaneMask:
+        """Whether it is an attractor that the list of stable equilibria lacks."""
         return self.kind >= Kind.CYCLE
 
     def as_irregular(self) -> "LimitSets":
@@ -89,7 +99,7 @@ def alike(a: LimitSets, b: LimitSets, rough: bool = False) -> LaneMask:
     span = amplitude_scale(np.maximum(a.high - a.low, b.high - b.low), both)
 
     def gap(x: LaneCoordinates, y: LaneCoordinates) -> LaneFloats:
-        return np.where(both, np.abs(x - y) / span, 0.0).max(0)
+        return (np.where(both, np.abs(x - y), 0.0) / span).max(0)
 
     means, extremes = gap(a.mean, b.mean), np.maximum(gap(a.high, b.high), gap(a.low, b.low))
 
@@ -100,7 +110,10 @@ def alike(a: LimitSets, b: LimitSets, rough: bool = False) -> LaneMask:
     similar = (_periods_fit(a.period, b.period) | rough) & within(_SIMILAR_CYCLE)
     overlap = np.minimum(a.high, b.high) - np.maximum(a.low, b.low)
     same_band = (means < _SAME_BAND) & (np.where(both, overlap / span - _OVERLAP, 0.0).sum(0) > 0)
-    return (a.community == b.community) & np.where(cycles, within(_SAME_CYCLE) | similar, same_band)
+    same = np.where(cycles, within(_SAME_CYCLE) | similar, same_band)
+    # Those that reach zero biomass have no range to go by.
+    same = np.where(np.maximum(a.kind, b.kind) >= Kind.HETEROCLINIC, a.kind == b.kind, same)
+    return np.asarray(a.community == b.community, bool) & same
 
 
 def representatives(limit_sets: LimitSets, rows: Indices, rough: bool = False) -> Indices:
@@ -116,8 +129,8 @@ def representatives(limit_sets: LimitSets, rows: Indices, rough: bool = False) -
     return chosen
 
 
-def distinct_oscillations(limit_sets: LimitSets, rough: bool = False) -> Indices:
-    """The rows of the different oscillations, by point. Cycles, then earlier rows, are kept."""
-    rows = np.flatnonzero(limit_sets.oscillates)
+def distinct_sets(limit_sets: LimitSets, rough: bool = False) -> Indices:
+    """The different sets that need runs, as rows by point. Cycles, then earlier rows, are kept."""
+    rows = np.flatnonzero(limit_sets.needs_runs)
     rows = rows[np.lexsort((limit_sets.kind[rows], limit_sets.point[rows]))]
     return rows[representatives(limit_sets, rows, rough) == rows]

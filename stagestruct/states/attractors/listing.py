@@ -11,19 +11,23 @@ from stagestruct.ecology.tabular import Results
 from stagestruct.engine.progress import shows_progress
 from stagestruct.equations.names import label
 from stagestruct.states import communities
+from stagestruct.states.attractors.heteroclinic import Heteroclinic
 from stagestruct.states.attractors.irregular import Irregular
+from stagestruct.states.attractors.loops import Loop
 from stagestruct.states.attractors.lyapunov import IrregularSet
-from stagestruct.states.attractors.phase_portrait import STARTS, PhasePortrait
+from stagestruct.states.attractors.phase_portrait import STARTS, Oscillating, PhasePortrait
 from stagestruct.states.cycles.cycle import Cycle
 from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit
 from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.equilibria.steady_state import SteadyState
-from stagestruct.states.failure import Doubt, warn
+from stagestruct.states.failure import Doubt, advice, warn
 
-Attractor = Equilibrium | Cycle | Irregular
+Attractor = Equilibrium | Cycle | Irregular | Heteroclinic
 
 
-def as_attractor(model: Model, found: SteadyState | PeriodicOrbit | IrregularSet) -> Attractor:
+def as_attractor(model: Model, found: SteadyState | Oscillating) -> Attractor:
+    if isinstance(found, Loop):
+        return Heteroclinic(model, found.system.community(found.mask), found)
     if isinstance(found, IrregularSet):
         return Irregular(model, found.system.community(found.mask), found.lyapunov_exponent, found)
     return Cycle(model, found) if isinstance(found, PeriodicOrbit) else Equilibrium(model, found)
@@ -61,24 +65,26 @@ def in_order(found: list[Attractor]) -> list[Attractor]:
 def attractors(
     model: Model, *, starts: int = STARTS, progress: bool | None = None
 ) -> Results[Attractor]:
-    """Every stable equilibrium, and every cycle or irregular attractor that runs can find.
+    """Every stable equilibrium, and every other attractor that runs can find.
 
     Each has `.kind`, `.community`, and `.minimum`, `.maximum` and `.mean` by name. If the list is
-    in doubt, an `UnresolvedWarning` and its `.unresolved` say why.
+    in doubt, an `UnresolvedWarning` and its `.unresolved` say why. Where there are too many
+    communities to try, the equilibria too come from runs, and its `.exhaustive` is false.
 
     Args:
         model: The model.
         starts: Spread-out runs, besides those that start next to unstable equilibria. More find
-            smaller basins.
+            smaller basins. A web that is too large to try makes one in 14 of them.
         progress: Show progress. By default after a second, on a terminal and in a notebook.
     """
     system = system_of(model, "attractors")
     require_whole("starts", starts, 1)
     portrait = PhasePortrait(system)
-    found = [as_attractor(model, state) for state in portrait.stable_equilibria()]
-    found += [as_attractor(model, a) for a, _ in portrait.oscillations(portrait.explore(starts))]
+    reached = portrait.explore(starts)
+    found = [as_attractor(model, a) for a, _ in portrait.oscillations(reached)]
+    found += [as_attractor(model, state) for state in portrait.equilibria(reached)]
     if not found and not portrait.doubts:
         portrait.doubts.add(Doubt.NO_ATTRACTOR)
     if unresolved := portrait.unresolved():
-        warn(f"attractors is unresolved: {'; '.join(unresolved)}.")
-    return Attractors("Attractors", in_order(found), unresolved)
+        warn(f"attractors is unresolved: {'; '.join(unresolved)}{advice(system)}.")
+    return Attractors("Attractors", in_order(found), unresolved, portrait.exhaustive)

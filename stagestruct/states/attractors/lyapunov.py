@@ -93,7 +93,7 @@ def observe(system: System, limit_set: LimitSets) -> Observation:
     x[equations.dynamic] *= resident
     x = np.maximum(complete_states(equations, None, x, p[:, :1].repeat(x.shape[1], 1)), 0)
     values = system.totals @ x
-    least, most = values.min(1), values.max(1)
+    least, most, mean = values.min(1), values.max(1), system.amounts(x).mean(1)
     # The segments saw every step of each total, where the samples saw few.
     for name, stages in ({v: (v,) for v in system.variables} | dict(system.populations)).items():
         own = np.flatnonzero(np.isin(np.array(system.variables)[equations.dynamic], stages))
@@ -108,5 +108,7 @@ def observe(system: System, limit_set: LimitSets) -> Observation:
         for part in (slice(_SEGMENTS // 4), slice(-_SEGMENTS // 4, None))
     )
     mask = resident[chart.heads, 0]
-    attractor = IrregularSet(system, x[:, -1], mask, exponent, least, values.mean(1), most)
+    attractor = IrregularSet(
+        system, x[:, -1], mask, exponent, equations.shown(least), mean, equations.shown(most)
+    )
     return Observation(attractor, states[-1], chaotic, not chaotic and late < _UNDIMINISHED * early)

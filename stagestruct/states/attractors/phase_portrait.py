@@ -1,20 +1,25 @@
 """The equilibria and oscillations of one parameter set, and where runs among them end."""
 
+import threading
 from collections.abc import Iterable
 
 import numpy as np
 
-from stagestruct.arrays import LaneCoordinates
+from stagestruct.arrays import LaneCoordinates, LaneDynamicMasks, LaneInts, LaneStates
 from stagestruct.ecology.system import System
 from stagestruct.equations.names import label
-from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike, distinct_oscillations
+from stagestruct.states import communities
+from stagestruct.states.attractors.limit_sets import Kind, LimitSets, alike, distinct_sets
+from stagestruct.states.attractors.loops import Loop, follow_loop
 from stagestruct.states.attractors.lyapunov import IrregularSet, observe
 from stagestruct.states.attractors.settling import settle
 from stagestruct.states.attractors.starts import (
     made_feasible,
+    scale_from_runs,
     spread_starts,
     starts_near,
     usual_biomass,
+    with_others_let_in,
 )
 from stagestruct.states.cycles.periodic_orbit import (
     PeriodicOrbit,
@@ -24,12 +29,14 @@ from stagestruct.states.cycles.periodic_orbit import (
 )
 from stagestruct.states.cycles.shooting import Orbit
 from stagestruct.states.equilibria.lines import with_lines
-from stagestruct.states.equilibria.newton import STABLE
-from stagestruct.states.equilibria.roots import ranked
-from stagestruct.states.equilibria.search import doubts, search_one
+from stagestruct.states.equilibria.newton import SINGULAR, STABLE
+from stagestruct.states.equilibria.roots import Guesses, Roots, ranked, solve
+from stagestruct.states.equilibria.search import NEAR, doubts, judged, search_one
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import DOUBTS, Doubt
 from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.rates import TRACE, complete_states
+from stagestruct.states.runs.segments import require_searchable
 
 # Steps after which a run that never repeats counts as irregular.
 _PATIENCE = 8000
@@ -41,53 +48,115 @@ _TRIALS, _MAJORITY = 16, 0.5
 _RADII = [0.003, 0.0003]
 # Two solves of one cycle agree in their means to far more digits than this.
 _SAME_MEANS = 1e-5
+# Newton's method is tried from runs with less than these amplitudes: in a large web early, and
+# otherwise only once a run has stopped where no equilibrium is known.
+_NEARLY_STILL, _MISSED = 0.3, 1e-6
+# A step of a large web costs a hundred times more, so it gets fewer starts, in at most so many
+# rounds.
+_FEWER_IF_LARGE, _MOST_ROUNDS = 14, 6
+# Shooting has 32 unknowns for each variable, in one dense matrix.
+_LARGEST_CYCLE = 100
+_ON_A_ROOT = Kind.EQUILIBRIUM, Kind.COLLAPSE
+
+Oscillating = PeriodicOrbit | IrregularSet | Loop
 
 
 class PhasePortrait:
+    """Where there are too many communities to try, it knows only the equilibria that runs reach."""
+
     def __init__(self, system: System) -> None:
-        self.system, self.chart, self.p = system, Chart(system.equations), system.p[:, None]
-        search, self.roots = search_one(system)
-        self.scale = usual_biomass(self.roots, 1, search.scale)
-        every = with_lines(search, self.p, self.roots)
-        self.doubts = {Doubt(doubts(every, 1)[0])} - {Doubt.NONE}
+        equations = system.equations
+        require_searchable(system)
+        self.system, self.chart, self.p = system, Chart(equations), system.p[:, None]
+        self.exhaustive = communities.can_all_be_tried(system)
+        self.doubts: set[Doubt] = set()
         self.notes: list[str] = []
-        self.is_stable = self.roots.has(STABLE)
+        self._learning = threading.Lock()
+        self.stillness = _MISSED if self.exhaustive else _NEARLY_STILL
+        if self.exhaustive:
+            search, self.roots = search_one(system)
+            self.scale = usual_biomass(equations, self.roots, 1, search.scale)
+            every = with_lines(search, self.p, self.roots)
+            self.doubts = {Doubt(doubts(equations, every, 1)[0])} - {Doubt.NONE}
+        else:
+            self.scale = scale_from_runs(system)[:, None]
+            self.roots = self._roots_near(self.scale[:, :0], equations.bits[:0])
 
     def limit_sets(
         self, u: LaneCoordinates, merge: bool = False, patience: int = _PATIENCE
     ) -> LimitSets:
         point = np.zeros(u.shape[1], int)
-        return settle(self.chart, self.p, self.scale, self.roots, point, u, patience, merge)
+        return settle(
+            self.chart, self.p, self.scale, self.roots, point, u, patience, merge, learner=self
+        )
+
+    def learn(self, u: LaneCoordinates, resident: LaneDynamicMasks) -> Roots:
+        equations = self.system.equations
+        x = complete_states(equations, None, self.chart.biomass(u), self.p.repeat(u.shape[1], 1))
+        found = self._roots_near(x.clip(TRACE), self.chart.members(resident))
+        if found.has(SINGULAR).any():
+            self.doubts.add(Doubt.SINGULAR)
+        with self._learning:
+            new = self.roots.merged(found[~found.has(SINGULAR)])[1]
+            self.roots = Roots.join(self.roots, new)
+            return self.roots
+
+    def _roots_near(self, x: LaneStates, community: LaneInts) -> Roots:
+        guesses = Guesses(np.zeros(len(community), int), community, x)
+        return judged(
+            self.system.equations, self.p, solve(self.system.equations, self.p, guesses, NEAR)
+        )
 
     def explore(self, starts: int) -> LimitSets:
-        """The ends of runs from beside the unstable equilibria, and from all over."""
-        near = starts_near(self.roots, self.scale, invadable=True)[1]
-        x = np.hstack([near, spread_starts(self.scale, np.zeros(1, int), starts)[1]])
-        x, feasible = made_feasible(self.system.equations, x, self.p.repeat(x.shape[1], 1))
-        reached = self.limit_sets(self.chart.encode(x[:, feasible]), merge=True)
+        """The ends of runs from beside the unstable equilibria, and from all over.
+
+        In a large web, further runs start from each state reached, with members lost and others let
+        in, for as long as that leads to new ones.
+        """
+        equations = self.system.equations
+        count = starts if self.exhaustive else -(-starts // _FEWER_IF_LARGE)
+        near = starts_near(equations, self.roots, self.scale, invadable=True)[1]
+        spread = spread_starts(equations, self.scale, np.zeros(1, int), count)[1]
+        reached, tried = self._reached_from(np.hstack([near, spread])), 0
+        for seed in range(0 if self.exhaustive else _MOST_ROUNDS):
+            fresh = np.flatnonzero(self.roots.has(STABLE))[tried:]
+            if not len(fresh):
+                break
+            x = with_others_let_in(self.roots.x[:, fresh], self.scale[:, 0], count, seed)
+            reached, tried = LimitSets.join(reached, self._reached_from(x)), tried + len(fresh)
         self.doubts |= set(map(Doubt, reached.detail[reached.kind == Kind.UNRESOLVED]))
         return reached
 
-    def stable_equilibria(self) -> list[SteadyState]:
-        rows = [row for row in ranked(self.roots) if self.is_stable[row]]
-        return [SteadyState.of(self.system, self.roots, row) for row in rows]
+    def _reached_from(self, x: LaneStates) -> LimitSets:
+        x, feasible = made_feasible(self.system.equations, x, self.p.repeat(x.shape[1], 1))
+        return self.limit_sets(self.chart.encode(x[:, feasible]), merge=True)
 
-    def oscillations(
-        self, reached: LimitSets
-    ) -> list[tuple[PeriodicOrbit | IrregularSet, LimitSets]]:
+    def attracting_rows(self, *reached: LimitSets) -> list[int]:
+        """Those of the stable equilibria, and of any other on which these runs ended."""
+        ends = {int(r) for s in reached for r in s.detail[np.isin(s.kind, _ON_A_ROOT)]}
+        return [r for r in ranked(self.roots) if r in ends or self.roots.has(STABLE)[r]]
+
+    def equilibria(self, *reached: LimitSets) -> list[SteadyState]:
+        return [
+            SteadyState.of(self.system, self.roots, row) for row in self.attracting_rows(*reached)
+        ]
+
+    def oscillations(self, reached: LimitSets) -> list[tuple[Oscillating, LimitSets]]:
         """Each oscillation that the runs reached, refined, with the row that stands for it."""
-        found: list[tuple[PeriodicOrbit | IrregularSet, LimitSets]] = []
+        found: list[tuple[Oscillating, LimitSets]] = []
         # Apart, since chaos can coexist with a cycle that looks much like it.
-        for kind in (Kind.CYCLE, Kind.IRREGULAR):
+        for kind in (Kind.CYCLE, Kind.IRREGULAR, Kind.HETEROCLINIC):
             some = reached[reached.kind == kind]
-            for row in distinct_oscillations(some):
+            for row in distinct_sets(some):
                 limit_set = some[np.array([row])]
                 attractor = self._refined(limit_set)
                 if attractor and not any(_is_same_cycle(attractor, a) for a, _ in found):
                     found.append((attractor, limit_set))
         return found
 
-    def _refined(self, limit_set: LimitSets) -> PeriodicOrbit | IrregularSet | None:
+    def _refined(self, limit_set: LimitSets) -> Oscillating | None:
+        if limit_set.kind[0] == Kind.HETEROCLINIC:
+            return follow_loop(self.system, limit_set, self.roots, self.scale[:, 0])
         if found := self._stable_cycle(limit_set):
             return found
         if Doubt.NEUTRAL in self.doubts and limit_set.kind[0] == Kind.CYCLE:
@@ -114,6 +183,8 @@ class PhasePortrait:
     def _stable_cycle(self, limit_set: LimitSets) -> PeriodicOrbit | None:
         u, resident = limit_set.u[:, 0], limit_set.resident[:, 0]
         guesses: Iterable[Orbit]
+        if len(u) > _LARGEST_CYCLE:
+            return None
         if limit_set.kind[0] == Kind.CYCLE:
             guesses = [guess_through(self.system, u, limit_set.period[0], resident)]
         else:
@@ -128,7 +199,10 @@ class PhasePortrait:
         return [*(DOUBTS[doubt] for doubt in sorted(self.doubts)), *self.notes]
 
 
-def _is_same_cycle(a: PeriodicOrbit | IrregularSet, b: PeriodicOrbit | IrregularSet) -> bool:
-    if isinstance(a, IrregularSet) or isinstance(b, IrregularSet) or (a.mask != b.mask).any():
+def _is_same_cycle(a: Oscillating, b: Oscillating) -> bool:
+    if (
+        not (isinstance(a, PeriodicOrbit) and isinstance(b, PeriodicOrbit))
+        or (a.mask != b.mask).any()
+    ):
         return False
     return bool(np.allclose(a.profile().mean, b.profile().mean, rtol=_SAME_MEANS, atol=0))

@@ -1,5 +1,7 @@
 """Following many runs until each has shown its ω-limit set."""
 
+from typing import Protocol
+
 import numpy as np
 
 from stagestruct.arrays import (
@@ -15,7 +17,8 @@ from stagestruct.engine.paths import Path, on_path
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.attractors.fixed_points import LEAST_AMPLITUDE, Verdict, find_fixed_points
 from stagestruct.states.attractors.limit_sets import Kind, LimitSets, representatives
-from stagestruct.states.equilibria.newton import STABLE, UNSURE
+from stagestruct.states.attractors.rarity import RARE, Rarity
+from stagestruct.states.equilibria.newton import OPEN, STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.failure import Doubt
 from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, FLOOR, Chart
@@ -29,9 +32,6 @@ from stagestruct.states.runs.segments import (
 
 # A stable equilibrium has captured a run this close to it, in logarithms.
 _CAPTURE = 2e-3
-# A population this far below its usual logarithm for a whole segment affects no other. That only
-# decides what is tested next: its growth rate decides whether it belongs.
-_RARE = 16.0
 # In steps. Short at first, since most runs are captured early.
 _FIRST_SEGMENT, _LONGEST_SEGMENT = 48, 1536
 # A run this far above its usual logarithm, a factor of 1e17, grows without bound.
@@ -61,6 +61,16 @@ _BRIEF = 1200
 _GRAIN = 2.0**-30
 
 
+class Learner(Protocol):
+    """Adds the equilibria that runs come to, and that the search had not found."""
+
+    # It is asked about runs whose amplitude is below this.
+    stillness: float
+
+    def learn(self, u: LaneCoordinates, resident: LaneDynamicMasks) -> Roots:
+        """All roots. Those known before keep their rows."""
+
+
 def settle(
     chart: Chart,
     p: LaneParameters,
@@ -71,6 +81,7 @@ def settle(
     patience: int,
     merge: bool = False,
     rough: bool = False,
+    learner: Learner | None = None,
 ) -> LimitSets:
     """The ω-limit set of a run from each `u`, at the parameters of its point.
 
@@ -82,7 +93,7 @@ def settle(
     u, scale = np.round(u / _GRAIN) * _GRAIN, np.exp(np.round(np.log(scale) / _GRAIN) * _GRAIN)
 
     def followed(most: int) -> _Runs:
-        runs = _Runs(chart, p, scale, roots, point, u, rough)
+        runs = _Runs(chart, p, scale, roots, point, u, rough, learner)
         steps, used = _FIRST_SEGMENT, 0
         while len(runs.active) and used < most:
             used += steps
@@ -101,6 +112,9 @@ def settle(
         with on_path(Path.FULL):
             runs = followed(12 * patience)
     runs.conclude()
+    no_range = runs.sets.kind >= Kind.HETEROCLINIC
+    for column in (runs.sets.low, runs.sets.high, runs.sets.mean):
+        column[:, no_range] = 0.0
     runs.sets.community[:] = chart.members(runs.sets.resident)
     while (runs.same_as != runs.same_as[runs.same_as]).any():
         runs.same_as = runs.same_as[runs.same_as]
@@ -110,16 +124,18 @@ def settle(
 class _Runs:
     def __init__(
         self, chart: Chart, p: LaneParameters, scale: LaneStates, roots: Roots, point: Indices,
-        u: LaneCoordinates, rough: bool,
+        u: LaneCoordinates, rough: bool, learner: Learner | None,
     ) -> None:  # fmt: skip
         self.chart, self.p, self.roots, self.rough = chart, p[:, point], roots, rough
         self.targets = chart.encode(roots.x)
         self.usual = chart.encode(scale)[:, point]
         self.is_log = chart.is_log[:, None]
+        self.learner, self.rarity = learner, Rarity(chart, self.usual)
+        self.starts, self.has_collapsed = u, np.zeros(len(point), bool)
         # An absent population stays absent.
         self.alive = (u > ABSENT)[chart.head] | ~np.isin(chart.head, chart.heads)[:, None]
         self.sets = LimitSets.pending(
-            point, np.where(self.alive | ~self.is_log, u, ABSENT_FOR_GOOD)
+            chart, point, np.where(self.alive | ~self.is_log, u, ABSENT_FOR_GOOD)
         )
         self.active = np.arange(len(point))
         self.h, self.size = np.zeros(len(point)), np.ones(len(point))
@@ -139,9 +155,10 @@ class _Runs:
             self.chart.equations, steps, start, self.p[:, a], self.h[a], np.full(len(a), np.inf),
             tolerance_for(size), resident, self.nearness[a] * size, np.zeros(len(a), int),
         )  # fmt: skip
-        now = ((segment.high > self.usual[:, a] - _RARE) & self.alive[:, a])[self.chart.head]
+        now = ((segment.high > self.usual[:, a] - RARE) & self.alive[:, a])[self.chart.head]
         self._weigh(segment, start, now)
         self.h[a], self.size[a] = segment.h, amplitude(segment.low, segment.high, now)
+        self._watch_the_rare(segment, start, now)
         sets.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, segment.u, ABSENT_FOR_GOOD)
         sets.resident[:, a], self.heading[:, a] = now, segment.slope
 
@@ -152,6 +169,13 @@ class _Runs:
         ):
             sets.detail[a[failed]], over[a[failed]] = doubt, True
         over[self._captured(a[~over[a]])] = True
+        if self.learner and len(still := a[~over[a] & (self.size[a] < self.learner.stillness)]):
+            self.roots = self.learner.learn(sets.u[:, still], sets.resident[:, still])
+            self.targets = self.chart.encode(self.roots.x)
+            over[self._captured(still)] = True
+        looping = a[~over[a] & self.rarity.is_on_a_loop(a)]
+        sets.kind[looping], over[looping] = Kind.HETEROCLINIC, True
+        sets.resident[:, looping] = self.rarity.members[:, looping]
         repeats = (
             ~over[a]
             & (segment.returned > 0)
@@ -160,6 +184,10 @@ class _Runs:
         )
         cost = steps * segment.returned / segment.time
         # A fixed point costs ten to thirty periods, so long periods are left to look irregular.
+        # Closing a cycle and pushing a run off both reset what is rare, which would lose its
+        # ratios.
+        free_of_ratios = (self.alive[:, a] & ~now)[self.rarity.in_ratios].sum(0) < 2
+        repeats &= free_of_ratios
         repeats &= (self.size[a] > _SUSTAINED * size) & (self.wasted[a] + cost < budget / 8)
         sets.community[a] = self.chart.members(now)
         repeats[repeats] = self._unmatched(a[repeats], over)
@@ -173,14 +201,30 @@ class _Runs:
             irregular = a[
                 ~over[a]
                 & (self.steady[a] >= _STEADY)
+                & ~self.rarity.is_deepening(a)
                 & (self.size[a] > np.maximum(_UNDIMINISHED * size, 5 * _CAPTURE))
             ]
             sets.kind[irregular], over[irregular] = Kind.IRREGULAR, True
-        still = a[~over[a] & (self.size[a] < _HELD) & ~(self._rising(segment, start) & ~now).any(0)]
+        invaded = (self._rising(segment, start) & ~now).any(0)
+        still = a[~over[a] & (self.size[a] < _HELD) & ~invaded & free_of_ratios]
         self._perturb(still)
         given_up = still[self.perturbations[still] > _MOST_PERTURBATIONS]
         sets.detail[given_up], over[given_up] = Doubt.INCOMPLETE, True
         self.active = a[~over[a]]
+
+    def _watch_the_rare(
+        self, segment: Segment, start: LaneCoordinates, now: LaneDynamicMasks
+    ) -> None:
+        """A run goes on without the populations that it has lost for good."""
+        a = self.active
+        self.rarity.note(a, start, segment, now)
+        collapsed = self.rarity.collapsed(a, start, segment, self.alive[:, a])
+        self.has_collapsed[a] |= collapsed.any(0)
+        lost = (collapsed | self.rarity.absorbed(a, start, segment))[self.chart.head] & self.alive[
+            :, a
+        ]
+        self.alive[:, a] &= ~lost
+        self.h[a[lost.any(0)]] = 0.0
 
     def conclude(self) -> None:
         """Judge the runs that are left, whose amplitudes may shrink too slowly to wait for."""
@@ -188,7 +232,7 @@ class _Runs:
         for run in self.active:
             point, community = sets.point[run], sets.community[run]
             stable = roots.has(STABLE) & (roots.point == point) & (roots.community == community)
-            if self.steady[run] < _STEADY or stable.any():
+            if self.steady[run] < _STEADY or stable.any() or self.rarity.is_deepening(run):
                 sets.detail[run] = Doubt.UNSETTLED
                 continue
             # With no equilibrium to end on, it ends on an oscillation: one within it, if known.
@@ -226,7 +270,7 @@ class _Runs:
         alike = np.abs(mean - sets.mean[:, a]) <= _ALIKE * span
         alike &= np.minimum(high - low, segment.high - segment.low) >= _ALIKE * span
         fading = ~self._rising(segment, start) & (
-            ~self.is_log | (segment.high < self.usual[:, a] - 3 * _RARE)
+            ~self.is_log | (segment.high < self.usual[:, a] - 3 * RARE)
         )
         steady = np.where(resident, alike, fading).all(0) & (resident == sets.resident[:, a]).all(0)
         size = amplitude(segment.low, segment.high, resident)
@@ -245,15 +289,20 @@ class _Runs:
         run = runs[owner]
         # Populations that the run lacks cannot invade, so more equilibria can capture it.
         lacks = ~chart.members(self.alive[:, run])
-        sheltered = (roots.invaders[rows] != 0) & (roots.invaders[rows] & ~lacks == 0)
+        invaders = roots.invaders[rows]
+        sheltered = (invaders != 0) | (roots.has(OPEN)[rows] & self.has_collapsed[run])
+        sheltered &= invaders & ~lacks == 0
         target, u = self.targets[:, rows], sets.u[:, run]
         there = (target > ABSENT)[chart.head]
-        gone = ~self.is_log | (u < self.usual[:, run] - _RARE)
+        gone = ~self.is_log | (u < self.usual[:, run] - RARE)
         near = np.where(there, np.abs(u - target) < _CAPTURE, gone).all(0)
         near &= roots.has(STABLE)[rows] | (sheltered & (self.size[run] < _STOPPED))
         run = run[near]
         sets.kind[run], sets.detail[run] = Kind.EQUILIBRIUM, rows[near]
         sets.resident[:, run] = there[:, near]
+        # Its start is kept, since only runs from the right side end there.
+        collapsed = run[self.has_collapsed[run] & ~roots.has(STABLE)[rows[near]]]
+        sets.kind[collapsed], sets.u[:, collapsed] = Kind.COLLAPSE, self.starts[:, collapsed]
         return run
 
     def _closed(self, runs: Indices, period: LaneFloats, cost: LaneFloats, most: float) -> Indices:
@@ -278,8 +327,8 @@ class _Runs:
             verdict[lasting] = Verdict.CYCLE
 
             moved = (verdict == Verdict.CYCLE) | (verdict == Verdict.MOVED)
-            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * _RARE, ABSENT_FOR_GOOD)
-            rare = np.where(invaders, self.usual[:, runs] - _RARE / 2, rare)
+            rare = np.where(self.alive[:, runs], self.usual[:, runs] - 2 * RARE, ABSENT_FOR_GOOD)
+            rare = np.where(invaders, self.usual[:, runs] - RARE / 2, rare)
             reached = np.where(fixed.resident | ~self.is_log, fixed.u, rare)
             sets.u[:, runs[moved]], self.h[runs[moved]] = reached[:, moved], 0.0
             self.steady[runs[moved]] = self.wasted[runs[moved]] = 0
@@ -313,7 +362,7 @@ class _Runs:
         push = 2 * _PERTURBATION * spread - _PERTURBATION
         u = self.sets.u[:, runs]
         u = np.where(self.is_log, u + push, u * (1 - np.abs(push)))
-        lifted = np.maximum(u, np.minimum(FLOOR, self.usual[:, runs] - 2 * _RARE))
+        lifted = np.maximum(u, np.minimum(FLOOR, self.usual[:, runs] - 2 * RARE))
         self.sets.u[:, runs] = np.where(self.is_log & self.alive[:, runs], lifted, u)
         self.h[runs] = 0.0
         self.perturbations[runs] += 1

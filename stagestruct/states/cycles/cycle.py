@@ -102,7 +102,7 @@ class Cycle(Oscillation, eqx.Module):
         """One period: a row for each time, and a column for each variable and population."""
         system = self._solution.system
         times, x = time_series(system.equations, self._solution.orbit, system.p)
-        return pd.DataFrame((system.totals @ x).T, pd.Index(times, name="time"), list(system.names))
+        return pd.DataFrame(system.amounts(x).T, pd.Index(times, name="time"), list(system.names))
 
     def _title(self) -> str:
         stability = "stable" if self.stable else "unstable"

@@ -25,7 +25,8 @@ from stagestruct.equations.equations import Equations
 from stagestruct.numerics.control import module_of
 from stagestruct.numerics.implicit import reversible
 from stagestruct.states.cycles.shooting import Orbit, sample
-from stagestruct.states.log_coordinates import FLOOR, Chart
+from stagestruct.states.log_coordinates import Chart
+from stagestruct.states.rates import whole_state
 
 _MOST_REPEATS = 16
 # An orbit repeats if its first state recurs exactly, and the others roughly: one that lingers at a
@@ -51,9 +52,7 @@ def biomass(
 ) -> LaneStates:
     """All variables, with absent ones at exactly 0."""
     xp, chart = module_of(u, resident, p), Chart(equations)
-    x = xp.stack(chart.state(u, xp))
-    below = xp.where(resident[:, None], xp.exp(xp.minimum(u[chart.head] - FLOOR, 0)), 0.0)
-    x = x * (np.eye(len(x))[:, equations.dynamic] @ below)
+    x = xp.where(whole_state(equations, resident)[:, None], chart.biomass(u, -np.inf), 0.0)
     x = evaluate(Equations.complete, equations, x, p)
     return xp.where(x < 0, 0.0, x)
 
@@ -73,10 +72,10 @@ def summary(equations: Equations, inputs: tuple[Orbit, Parameters, _Totals]) -> 
     """`profile`, with forward derivatives only."""
     orbit, p, totals = inputs
     times, u = sample(equations, orbit, p)
-    values = totals @ biomass(equations, u.reshape(len(u), -1), orbit.resident, p)
-    values = values.reshape(-1, *times.shape)
+    x = biomass(equations, u.reshape(len(u), -1), orbit.resident, p)
+    values, shown = ((totals @ a).reshape(-1, *times.shape) for a in (x, equations.shown(x)))
     simpson = np.r_[1, np.resize([4, 2], times.shape[1] - 2), 1]
-    mean = values @ (simpson / simpson.sum()) @ orbit.mesh
+    mean = shown @ (simpson / simpson.sum()) @ orbit.mesh
 
     def closed(a: Matrix) -> Vector:
         return jnp.append(a[:, :-1], a[-1, -1])
@@ -93,9 +92,9 @@ def summary(equations: Equations, inputs: tuple[Orbit, Parameters, _Totals]) -> 
     )
     again = (off[:, 0] < _RECURS_EXACTLY) & (off.max(1) < _RECURS_ROUGHLY)
     repeats = jnp.where(again, parts, 1).max().astype(float)
-    return Profile(
-        jnp.where(low < 2 * _TINY, 0.0, low), jnp.where(mean == 0, 0.0, high), mean, repeats
-    )
+    low, high = jnp.where(low < 2 * _TINY, 0.0, low), jnp.where(values.any((1, 2)), high, 0.0)
+    # The first rows are the variables themselves.
+    return Profile(equations.shown(low), equations.shown(high), mean, repeats)
 
 
 @Compiled

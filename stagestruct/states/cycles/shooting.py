@@ -15,6 +15,7 @@ from jaxtyping import Float
 from stagestruct.arrays import (
     Array,
     ArrayModule,
+    Coordinates,
     DynamicMask,
     Flag,
     LaneCoordinates,
@@ -23,11 +24,11 @@ from stagestruct.arrays import (
     Matrix,
     Parameters,
     Scalar,
+    Vector,
 )
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
 from stagestruct.numerics import dopri8
 from stagestruct.numerics.implicit import implicit, reversible
 from stagestruct.numerics.linear import product
@@ -112,16 +113,10 @@ def flow(
     return nodes + _solve(slope, jnp.zeros_like(nodes), TIGHT, samples)
 
 
-def _moved_field(
-    equations: Equations, z: list[Node], p: list[Node], *along: list[Node]
-) -> list[Node]:
+def _moved_field(equations: Equations, z: Vector, p: Parameters, *along: Parameters) -> Coordinates:
     """The field, as the last coordinates move the parameters in some directions."""
     size = len(z) - len(along)
-    moved = [
-        value + sum(step * own[i] for step, own in zip(z[size:], along, strict=True))
-        for i, value in enumerate(p)
-    ]
-    return field(equations, z[:size], moved)
+    return field(equations, z[:size], sum((own * z[size + k] for k, own in enumerate(along)), p))
 
 
 def shoot(

@@ -1,4 +1,4 @@
-"""`equilibria`, `equilibrium`, and the result that they give."""
+"""`equilibrium`, and the result that it gives."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +11,8 @@ from jaxtyping import Complex
 from stagestruct.arrays import Array, Matrix, Scalar
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model, system_of
-from stagestruct.ecology.tabular import Results, beside
-from stagestruct.engine.progress import shows_progress
+from stagestruct.ecology.tabular import beside
 from stagestruct.equations.names import label
-from stagestruct.states import communities
 from stagestruct.states.biomasses import (
     by_name,
     changed_parameters,
@@ -22,12 +20,10 @@ from stagestruct.states.biomasses import (
     read_state,
     value_of,
 )
-from stagestruct.states.equilibria.lines import lines_of_equilibria
-from stagestruct.states.equilibria.newton import FOUND, SINGULAR
-from stagestruct.states.equilibria.roots import Roots, ranked
-from stagestruct.states.equilibria.search import doubts, search_one
+from stagestruct.states.equilibria.newton import FOUND
+from stagestruct.states.equilibria.run_ends import solve_at_the_end
 from stagestruct.states.equilibria.steady_state import SteadyState, solve_near
-from stagestruct.states.failure import DOUBTS, Doubt, SolveError, warn
+from stagestruct.states.failure import SolveError
 from stagestruct.states.result import Result, is_single, solution_of
 
 
@@ -58,7 +54,7 @@ class Equilibrium(Result, eqx.Module):
     def mean(self) -> Mapping[str, Scalar]:
         """The biomass of each variable and population, as for any other attractor."""
         system = self._solution.system
-        return by_name(system, self._solution.x @ system.totals.T)
+        return by_name(system, system.amounts(self._solution.x.T).T)
 
     @property
     def minimum(self) -> Mapping[str, Scalar]:
@@ -84,7 +80,7 @@ class Equilibrium(Result, eqx.Module):
     @property
     def jacobian(self) -> Matrix:
         """The Jacobian of the variables that have an equation, absent ones too."""
-        return self._solution.jacobian
+        return self._solution.shown_jacobian
 
     @property
     def eigenvalues(self) -> Complex[Array, " dynamic"]:
@@ -107,7 +103,8 @@ class Equilibrium(Result, eqx.Module):
 
     def _row(self) -> dict[str, Any]:
         facts = {"community": label(self.community), "stable": self.stable}
-        biomass = zip(self.model.variables, np.asarray(self._solution.x).tolist(), strict=True)
+        shown = self._solution.system.equations.shown(np.asarray(self._solution.x))
+        biomass = zip(self.model.variables, shown.tolist(), strict=True)
         return beside(facts, biomass, "biomass")
 
 
@@ -118,7 +115,8 @@ def equilibrium(model: Model, near: Any, *, throw: bool = True) -> Equilibrium:
 
     Args:
         model: The model.
-        near: An equilibrium, or a dict of biomasses. A population left out is absent.
+        near: An equilibrium, or a dict of biomasses. A population left out is absent. Of a run, the
+            end is taken, without the populations that are dying out.
         throw: If false, and always under a JAX transformation, a failure gives NaN values and a
             reason in `.status` instead of a `SolveError`.
     """
@@ -128,7 +126,11 @@ def equilibrium(model: Model, near: Any, *, throw: bool = True) -> Equilibrium:
         mask = solution_of(near).mask
     else:
         mask = (system.equations.members & (x > 0)).any(1)
-    found = solve_near(system, x, mask)
+    states = getattr(solution_of(near), "states", None)
+    if states is None or is_traced((system, states)):
+        found = solve_near(system, x, mask)
+    else:
+        found = solve_at_the_end(system, np.asarray(states))
     if throw and not is_traced(found) and not found.flags & FOUND:
         raise SolveError(
             f"no equilibrium of {label(system.community(mask))} near the guess"
@@ -136,38 +138,6 @@ def equilibrium(model: Model, near: Any, *, throw: bool = True) -> Equilibrium:
             "member; equilibria(model) lists those that exist."
         )
     return Equilibrium(model, found)
-
-
-@shows_progress
-def equilibria(model: Model, *, progress: bool | None = None) -> Results[Equilibrium]:
-    """Every non-negative equilibrium, stable or not, ordered by community.
-
-    If the list cannot be trusted to be complete, an `UnresolvedWarning` and its `.unresolved` say
-    why. A line of equilibria is represented by one of its points.
-
-    Args:
-        model: The model.
-        progress: Show progress. By default after a second, on a terminal and in a notebook.
-    """
-    system = system_of(model, "equilibria")
-    search, roots = search_one(system)
-    doubt = Doubt(doubts(roots, 1)[0])
-    reasons = [DOUBTS[doubt]] if doubt else []
-    lines = lines_of_equilibria(search, system.p[:, None], roots)
-    if len(lines):
-        names = (label(communities.names(system, c)) for c in np.unique(lines.community))
-        reasons.append(
-            f"the equilibria of {' and of '.join(names)} are not isolated but form a line, since "
-            "a member neither gains nor loses at any biomass"
-        )
-    roots = Roots.join(roots, lines)
-    repeats = roots.has(SINGULAR)
-    repeats[np.flatnonzero(repeats)[np.unique(roots.community[repeats], return_index=True)[1]]] = 0
-    roots = roots[~repeats]
-    if reasons:
-        warn(f"equilibria is unresolved: {'; '.join(reasons)}.")
-    found = [Equilibrium(model, SteadyState.of(system, roots, row)) for row in ranked(roots)]
-    return Results("Equilibria", found, reasons)
 
 
 def steady_state_of(given: object, caller: str) -> SteadyState:

@@ -17,7 +17,7 @@ def lines_of_equilibria(search: Search, p: LaneParameters, roots: Roots) -> Root
     """
     equations = search.equations
     member, stage = np.nonzero(equations.members)
-    k, row = np.nonzero(roots.community >> member[:, None] & 1 == 0)
+    k, row = np.nonzero(roots.community & equations.bits[member, None] == 0)
     base, at = roots[row], p[:, roots.point[row]]
     if not len(base):
         return base
@@ -31,7 +31,9 @@ def lines_of_equilibria(search: Search, p: LaneParameters, roots: Roots) -> Root
     x = np.split(x, 3, axis=1)[1]
     if equations.derived and steady.any():
         x = complete_states(equations, None, x, at)
-    lines = Roots(base.point, base.community | 1 << member[k], x, flags, 0 * base.invaders)
+    lines = Roots(
+        base.point, base.community | equations.bits[member[k]], x, flags, 0 * base.invaders
+    )
     return lines[steady & (x >= 0).all(0)]
 
 

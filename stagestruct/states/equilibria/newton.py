@@ -1,11 +1,13 @@
 """The kernel that solves for an equilibrium of any community in each lane, and classifies it."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from stagestruct.arrays import (
+    Array,
     Count,
     LaneFloats,
     LaneInts,
@@ -14,17 +16,23 @@ from stagestruct.arrays import (
     LaneParameters,
     LaneStates,
     LaneVariableMasks,
+    Parameters,
+    State,
 )
 from stagestruct.engine.kernel import Kernel
-from stagestruct.equations.derivatives import evaluate, linearise, tangents
+from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
+from stagestruct.equations.vectors import derivative
 from stagestruct.numerics import linear, stability
 from stagestruct.numerics.control import module_of, until_done
 from stagestruct.states.rates import (
     TRACE,
     TRACE_EFFECT,
+    Words,
+    balance_jacobian,
     eliminate_derived,
+    invading_alone,
+    packed,
     per_capita,
     resident_variables,
 )
@@ -48,7 +56,7 @@ _SINGULAR_PIVOT, _FOLD_PIVOT = 1e-13, 1e-7
 FOUND = 1
 POSITIVE = 2  # det(-Jacobian) > 0 among its non-zero variables.
 STABLE = 4
-OPEN = 8  # A resource or stage that is zero would grow.
+OPEN = 8  # A resource or stage that is zero would grow, or absent populations would together.
 UNSURE = 16  # Its stability is too close to call.
 SINGULAR = 32  # It is not isolated.
 EDGE = 64  # It lies on a fold or an invasion threshold, so it has no derivative.
@@ -68,6 +76,10 @@ class Iterate(NamedTuple):
     columns: LaneStates
 
 
+def _any_stage(equations: Equations, mask: LaneVariableMasks) -> Bool[Array, "populations lanes"]:
+    return (equations.members[..., None] & mask).any(1)
+
+
 def iterate(
     equations: Equations,
     x: LaneStates,
@@ -78,8 +90,11 @@ def iterate(
     """Damped Newton that keeps biomass non-negative. A lane stops when it has converged."""
     xp, size = module_of(x, p, resident), len(x)
     eye = linear.identity(size)
-    members = equations.members[..., None]
-    single = equations.members[equations.members.sum(1) == 1].any(0)[:, None]
+    has = partial(_any_stage, equations)
+    # The variables that are never 0 in a community that has them.
+    single = (equations.members[equations.members.sum(1) == 1].any(0) | equations.is_signed)[
+        :, None
+    ]
 
     def step(old: Iterate, p: LaneParameters, resident: LaneVariableMasks) -> Iterate:
         # A finished lane repeats its last step, so its answer does not depend on the others'.
@@ -100,7 +115,7 @@ def iterate(
         relative = (xp.abs(change) / x).max(0)
         exact = (xp.abs(f * weight).max(0) < _ROUNDING) & (relative < _SMALL_STEP)
         converged = (relative < _TOLERANCE) | exact
-        emptied = (members & resident).any(1) & ~(members & (new > _LEAST_BIOMASS)).any(1)
+        emptied = has(resident) & ~has(new > _LEAST_BIOMASS)
         lost = emptied.any(0) | ~(new < _GREATEST_BIOMASS).all(0)
         # Row by row, since XLA would not vectorise its own reduction here.
         columns = reduce(xp.maximum, xp.abs(matrix))
@@ -115,11 +130,10 @@ def iterate(
     return until_done(step, start, (p, resident), iterations)
 
 
-def _response(equations: Equations, x: list[Node], p: list[Node]) -> list[Node]:
+def _response(equations: Equations, x: State, p: Parameters) -> State:
     # Unequal weights keep the parameters' effects from cancelling too.
     weights = np.sqrt(np.arange(2.0, len(p) + 2)) / np.sqrt(len(p) + 1)
-    along = [value * weight for value, weight in zip(p, weights, strict=True)]
-    return tangents(equations.balance(x, p), p, along)
+    return derivative(partial(equations.balance, x), p, p * weights)
 
 
 def _terms(
@@ -131,22 +145,38 @@ def _terms(
     return xp.maximum((xp.abs(jacobian) * x[None]).max(1), by_parameters)
 
 
+def _grow_together(
+    equations: Equations, x: LaneStates, jacobian: LaneMatrices, resident: LaneVariableMasks
+) -> LaneMask | bool:
+    """Whether several absent populations gain while equally rare, as two sexes do."""
+    if equations.in_ratios.sum() < 2:
+        return False
+    xp, members = module_of(x), equations.members[equations.in_ratios, :, None]
+    absent = (members & ~resident).any(0)
+    rates = xp.where(absent, jacobian * x, 0.0).sum(1)
+    gains = xp.where(members & absent, rates, 0.0).sum(1) > 0
+    return gains.any(0) & ((members & absent).any(1).sum(0) > 1)
+
+
 def classify(
     equations: Equations, root: Iterate, p: LaneParameters, resident: LaneVariableMasks
-) -> tuple[LaneInts, LaneInts]:
+) -> tuple[LaneInts, Words]:
     """The flags of each root, and the bits of the populations that can invade it."""
-    xp, members = module_of(root.x), equations.members[..., None]
+    xp, has = module_of(root.x), partial(_any_stage, equations)
     eye = linear.identity(len(resident))
     x, free = xp.maximum(root.at, TRACE), root.free
+    at = partial(balance_jacobian, equations, p)
+    together_grow = _grow_together(equations, x, root.jacobian, resident)
+    root = root._replace(jacobian=invading_alone(equations, x, root.jacobian, at))
     terms = _terms(equations, x, p, root.jacobian)
 
     # On a threshold, Newton ends on a member that is nothing but rounding error.
-    together = (equations.members.T @ equations.members)[..., None]
+    together = equations.together[..., None]
     effect = xp.abs(root.jacobian) * x[None]
     on_others = (~together & free[:, None] & (effect > NEUTRAL / 10 * terms[:, None])).any(0)
     crowded = xp.abs(xp.where(together, root.jacobian * x[None], 0.0).sum(1)) > NEUTRAL * terms
     felt = on_others | crowded
-    found = root.converged & ~((members & resident).any(1) & ~(members & felt).any(1)).any(0)
+    found = root.converged & ~(has(resident) & ~has(felt)).any(0)
     pivot = xp.where(free, root.pivots / root.columns, 1.0).min(0)
 
     held = resident & ~free
@@ -156,12 +186,12 @@ def classify(
         stability.growing(xp.where(blocks, root.jacobian + shift, -1.0 * eye))
         for shift in (-margin, margin)
     )
-    invades = (members & grows & ~resident).any(1)
-    invaders = xp.where(invades, (1 << np.arange(len(members)))[:, None], 0).sum(0)
-    opens = (grows & held).any(0)
-    neutral = ((members & lingers & ~resident).any(1) & ~invades).any(0)
+    invades = has(grows & ~resident)
+    invaders = packed(equations, invades)
+    opens = (grows & held).any(0) | (together_grow & ~invades.any(0))
+    neutral = (has(lingers & ~resident) & ~invades).any(0)
 
-    candidate = found & (root.sign > 0) & (invaders == 0) & ~opens
+    candidate = found & (root.sign > 0) & ~invades.any(0) & ~opens
     relative = xp.where(free[:, None] & free[None], root.jacobian * x[None] / x[:, None], 0.0)
     reduced = eliminate_derived(equations, relative)
     fastest = xp.abs(reduced).max((0, 1)) + 1e-300
@@ -181,8 +211,8 @@ def classify(
 
 
 def find_root(
-    equations: Equations, iterations: Count, x: LaneStates, p: LaneParameters, community: LaneInts
-) -> tuple[LaneStates, LaneInts, LaneInts]:
+    equations: Equations, iterations: Count, x: LaneStates, p: LaneParameters, community: Words
+) -> tuple[LaneStates, LaneInts, Words]:
     resident = resident_variables(equations, community)
     root = iterate(equations, x, p, resident, iterations)
     return root.x, *classify(equations, root, p, resident)

@@ -11,6 +11,7 @@ from stagestruct.engine.kernel import Gathered
 from stagestruct.equations.equations import Equations
 from stagestruct.states import communities
 from stagestruct.states.equilibria.newton import FOUND, OPEN, POSITIVE, solve_roots
+from stagestruct.states.rates import as_words, from_words
 
 # Two roots closer than this, relatively, are one.
 SAME = 1e-6
@@ -99,13 +100,14 @@ def ranked(roots: Roots) -> list[int]:
 def attempt(equations: Equations, p: LaneParameters, guesses: Guesses, iterations: int) -> Roots:
     """Newton's method from each guess, with a row for each, found or not."""
     at = Gathered(p, guesses.point)
-    x, flags, invaders = solve_roots(equations, iterations, guesses.x, at, guesses.community)
-    return Roots(guesses.point, guesses.community, x, flags, invaders)
+    community = as_words(equations, guesses.community)
+    x, flags, invaders = solve_roots(equations, iterations, guesses.x, at, community)
+    return Roots(guesses.point, guesses.community, x, flags, from_words(equations, invaders))
 
 
 def prepare_roots(equations: Equations) -> None:
     x, p = (np.zeros((len(names), 0)) for names in (equations.variables, equations.parameters))
-    solve_roots.prepare(equations, 0, x, p, np.zeros(0, int))
+    solve_roots.prepare(equations, 0, x, p, as_words(equations, equations.bits[:0]))
 
 
 def solve(equations: Equations, p: LaneParameters, guesses: Guesses, iterations: int) -> Roots:

@@ -23,6 +23,8 @@ NEAR, SIZED, WIDE = 12, 24, 60
 MOST_LANES = 2**17
 # Starts in a community that fails the check, in each round. The first only lets invaders in.
 _HARDER_STARTS = (0, 24, 96, 512)
+# Beyond so many communities the starts are most of the work, and so many neighbours share them.
+_MANY_COMMUNITIES, _SHARING = 256, 6
 # A real part is rounding error below these shares of the largest eigenvalue, and of its own
 # imaginary part: a centre's Jacobian is exact only as far as its root is.
 _NOISE, _NOISE_OF_A_CENTRE = 1e-14, 1e-9
@@ -58,6 +60,28 @@ class Search:
     def everywhere(self, p: LaneParameters, points: Indices, starts: int) -> Roots:
         """Roots from so many starts in each community."""
         return self._from_starts(p, *self._all(points), self.sized(starts, 0), SIZED)
+
+    def along(self, p: LaneParameters, starts: int) -> Roots:
+        """The same at points that follow one another on a line.
+
+        With many communities, neighbours share out the starts, and then pass on their roots.
+        """
+        points = np.arange(p.shape[1])
+        if len(self.communities) <= _MANY_COMMUNITIES:
+            return self.everywhere(p, points, starts)
+        shares = np.array_split(self.sized(starts, 0), _SHARING, axis=1)
+        found = [
+            self._from_starts(p, *self._all(points[k::_SHARING]), x, SIZED)
+            for k, x in enumerate(shares)
+        ]
+        roots = new = Roots.join(*found)
+        while len(new):
+            offers = Guesses.join(*(Guesses(new.point + k, new.community, new.x) for k in (-1, 1)))
+            roots, new = roots.merged(
+                solve(self.equations, p, offers[np.isin(offers.point, points)], NEAR)
+            )
+            new = new[~new.has(SINGULAR)]
+        return roots
 
     def completed(
         self, p: LaneParameters, points: Indices, roots: Roots, thorough: bool = False
@@ -149,12 +173,21 @@ class Search:
 
     def sized(self, count: int, seed: int) -> LaneStates:
         """Starts of about the right size: from 1/180 of it to 18 times, since most are smaller."""
-        return self.scale[:, None] * 10 ** (3.5 * sobol_points(len(self.scale), count, seed) - 2.25)
+        u = sobol_points(len(self.scale), count, seed)
+        return self._signed(self.scale[:, None] * 10 ** (3.5 * u - 2.25), u, 1)
 
     def _wide(self, count: int, seed: int) -> LaneStates:
         """Starts over 24 orders of magnitude, each with its variables within four."""
         u = sobol_points(len(self.scale) + 1, count, seed)
-        return self.scale[:, None] * 10 ** (24 * u[0] - 12 + 4 * u[1:] - 2)
+        return self._signed(self.scale[:, None] * 10 ** (24 * u[0] - 12 + 4 * u[1:] - 2), u[1:], 3)
+
+    def _signed(self, x: LaneStates, u: LaneStates, above: float) -> LaneStates:
+        """Signed variables start on both sides of 0, up to `10**above` times their size."""
+        rows = self.equations.signed
+        side = 2 * u[rows] - 1
+        usual = np.maximum(np.abs(np.sinh(np.log(self.scale[rows, None]))), 1)
+        x[rows] = np.exp(np.arcsinh(np.sign(side) * usual * 10 ** ((above + 2) * np.abs(side) - 2)))
+        return x
 
     def _from_starts(
         self,
@@ -195,9 +228,15 @@ def judged(equations: Equations, p: LaneParameters, roots: Roots) -> Roots:
     return roots
 
 
-def doubts(roots: Roots, count: int) -> Int[Array, " points"]:
+def doubts(equations: Equations, roots: Roots, count: int) -> Int[Array, " points"]:
     """A `Doubt` for each of so many points."""
     total = np.bincount(roots.point, roots.index * (roots.invaders == 0), count)
+    if equations.in_ratios.sum() > 1:
+        # Where several are absent whose ratios matter, the rates are not smooth: one that can be
+        # invaded may still attract, and then counts as 1.
+        lacking = np.asarray(roots.community & equations.bits[equations.in_ratios, None] == 0, bool)
+        singular = (lacking.sum(0) > 1) & (roots.invaders != 0)
+        total = np.maximum(total, np.minimum(total + np.bincount(roots.point, singular, count), 1))
     doubt = np.where(total == 1, Doubt.NONE, Doubt.INCOMPLETE).astype(np.int8)
     doubt[roots.point[roots.has(UNSURE)]] = Doubt.NEUTRAL
     doubt[roots.point[roots.has(SINGULAR)]] = Doubt.SINGULAR

@@ -1,7 +1,7 @@
 """One equilibrium: solved from a nearby state, and differentiated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -31,7 +31,7 @@ from stagestruct.states.equilibria.newton import EDGE, FOUND, STABLE, find_root
 from stagestruct.states.equilibria.roots import Guesses, Roots, attempt
 from stagestruct.states.equilibria.search import WIDE, judged
 from stagestruct.states.failure import SolveError, describe
-from stagestruct.states.rates import TRACE, jacobian_at, jacobians, whole_jacobians
+from stagestruct.states.rates import TRACE, jacobian_at, jacobians, packed, whole_jacobians
 from stagestruct.states.result import is_single
 
 _STATUS = ("ok", "no equilibrium of this community was found near the guess")
@@ -64,12 +64,19 @@ class SteadyState:
 
     @property
     def jacobian(self) -> Matrix:
+        """In the variables as solvers hold them."""
         equations = self.system.equations
+        if np.ndim(self.x) > 1:
+            return jax.vmap(lambda s, x: replace(self, system=s, x=x).jacobian)(self.system, self.x)
         if is_single(self):
             return jacobians(equations, np.asarray(self.x)[:, None], self.system.p[:, None])[0]
-        p = jnp.stack(jnp.broadcast_arrays(*self.system.values), axis=-1)
-        each = jnp.vectorize(partial(jacobian_at, equations), signature="(n),(p)->(m,m)")
-        return each(self.x, p)
+        return jacobian_at(equations, self.x, self.system.p)
+
+    @property
+    def shown_jacobian(self) -> Matrix:
+        equations = self.system.equations
+        stretch = equations.stretch(self.x.T)[equations.dynamic].T
+        return self.jacobian * stretch[..., :, None] / stretch[..., None, :]
 
     @property
     def eigenvalues(self) -> Complex[Array, " dynamic"]:
@@ -77,7 +84,7 @@ class SteadyState:
 
     def spectrum(self, of: Callable[[ArrayModule, Matrix], Vector]) -> Vector:
         """`of` the Jacobian; NaN if that is undefined."""
-        matrix = self.jacobian
+        matrix = self.shown_jacobian
         if not is_single(self):
             return of(jnp, matrix)
         return of(np, matrix) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan)
@@ -103,13 +110,14 @@ class SteadyState:
         resident = equations.resident(np.asarray(self.mask))
         jacobian = whole_jacobians(equations, x[:, None], self.system.p[:, None])[0][resident]
         by_state, by_parameters = jacobian[:, : len(x)][:, resident], jacobian[:, len(x) :]
-        return totals[:, resident] @ slopes_of_root(by_state, by_parameters), totals @ x
+        slopes = slopes_of_root(by_state, by_parameters) * equations.stretch(x)[resident, None]
+        return totals[:, resident] @ slopes, self.system.amounts(x)
 
 
 def _follow(equations: Equations, x: State, p: Parameters, mask: PopulationMask) -> State:
     def residual(x: State, p: Parameters, resident: Array) -> State:
         at = jnp.where(resident, x + jnp.where(x == 0, TRACE, 0.0), TRACE)
-        return jnp.where(resident, jnp.stack(equations.balance(at, p)), x)
+        return jnp.where(resident, equations.balance(at, p), x)
 
     resident = equations.resident(mask)
     return jnp.where(resident, implicit(residual, x, p, resident), 0.0)
@@ -130,8 +138,8 @@ def _(primals: tuple[State, Flag], tangents: tuple[State, Array]) -> tuple[State
 def _find(
     equations: Equations, x: State, p: Parameters, mask: PopulationMask
 ) -> tuple[State, Count]:
-    bits = (mask * (1 << np.arange(len(mask)))).sum()
-    x, flags, _ = find_root(equations, WIDE, x[:, None], p[:, None], bits[None])
+    community = packed(equations, mask[:, None])
+    x, flags, _ = find_root(equations, WIDE, x[:, None], p[:, None], community)
     return x[:, 0], flags[0]
 
 
@@ -144,19 +152,24 @@ def _attach(
     return jnp.where(failed, jnp.nan, 1.0) * x
 
 
+def _filled(x: State, xp: ArrayModule) -> State:
+    return xp.where(x == 0, _START_OF_EMPTY * xp.where(x.max() > 0, x.max(), 1.0), x)
+
+
+def root_near(system: System, x: State, mask: PopulationMask) -> Roots:
+    """On the host: one row, found or not."""
+    equations, p = system.equations, system.p[:, None]
+    guess = Guesses(np.zeros(1, int), communities.as_bits(mask)[None], _filled(x, np)[:, None])
+    return judged(equations, p, attempt(equations, p, guess, WIDE))
+
+
 def solve_near(system: System, x: State, mask: PopulationMask) -> SteadyState:
     """The equilibrium of a community near a guess; NaN if there is none."""
     equations, p = system.equations, system.p
-    xp = jnp if is_traced((x, p)) else np
-    x = xp.asarray(x)
-    x = xp.where(x == 0, _START_OF_EMPTY * xp.where(x.max() > 0, x.max(), 1.0), x)
-    if xp is jnp:
-        x, flags = _find(equations, *lax.stop_gradient((x, jnp.asarray(p))), mask)
+    if is_traced((x, p)):
+        x, flags = _find(equations, *lax.stop_gradient((_filled(x, jnp), jnp.asarray(p))), mask)
         return SteadyState(system, _attach(equations, x, p, mask, flags), mask, flags)
-
-    mask = np.asarray(mask)
-    guess = Guesses(np.zeros(1, int), communities.as_bits(mask)[None], x[:, None])
-    root = judged(equations, p[:, None], attempt(equations, p[:, None], guess, WIDE))
+    root = root_near(system, np.asarray(x), mask := np.asarray(mask))
     if root.has(FOUND)[0]:
         return SteadyState.of(system, root, 0)
     return SteadyState(system, np.full(len(x), np.nan), mask, np.int8(0))

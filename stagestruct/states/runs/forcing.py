@@ -12,11 +12,10 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Float, Int
 
-from stagestruct.arrays import Array, Scalar, Vector
+from stagestruct.arrays import Array, Scalar, State, Vector
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.compiled import Compiled
-from stagestruct.equations.names import Namespace, index_of
 from stagestruct.equations.programs import NUMBER, Program, trace
 
 # A forcing function is sampled this often, to find where the solver must stop to see it.
@@ -167,19 +166,26 @@ def _pulse(system: System, pulse: Pulse) -> tuple[tuple[tuple[int, ...], Program
         raise TypeError(
             "pulses must be a list of Pulse(times, change), where change is a function."
         )
-    equations = system.equations
+    equations, implied = system.equations, dict(system.facts.totals)
+    variables, parameters = equations.entries
     altered: list[int] = []
 
-    def change(x: list[Scalar], p: list[Scalar]) -> list[Scalar]:
-        y = Namespace("variable", system.variables, x)
-        new = pulse.change(y, Namespace("parameter", equations.parameters, p))
+    def change(x: State, p: list[Array]) -> Vector:
+        new = pulse.change(variables.namespace(variables.leaves(x)), parameters.namespace(p))
         if not isinstance(new, Mapping):
             raise TypeError(f"a pulse must return a dict of new values; got {type(new).__name__}.")
-        for name in new:
-            if name in equations.derived:
-                raise ValueError(f"a pulse cannot set {name}, which is derived.")
-            altered.append(index_of("variable", name, system.variables))
-        return [jnp.asarray(value, dtype=float).reshape(()) for value in new.values()]
+        values = []
+        for name, value in new.items():
+            entries = variables.of(name)
+            if derived := [e for e in entries if e in equations.derived and e not in implied]:
+                raise ValueError(f"a pulse cannot set {derived[0]}, which is derived.")
+            altered.extend(map(variables.place, entries))
+            values.append(jnp.broadcast_to(jnp.asarray(value, dtype=float).ravel(), len(entries)))
+        return jnp.concatenate([jnp.zeros(0), *values])
 
-    traced = trace(change, [NUMBER] * len(system.variables), [NUMBER] * len(equations.parameters))
+    shapes = [
+        jax.ShapeDtypeStruct(s, float)
+        for s in ((len(variables.names),), *parameters.shapes.values())
+    ]
+    traced = trace(change, shapes[0], shapes[1:])
     return (tuple(altered), Program(traced)), list(traced.consts)

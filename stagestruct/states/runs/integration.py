@@ -17,10 +17,13 @@ from jaxtyping import Float
 
 from stagestruct.arrays import Array, PopulationMask, Scalar, Scalars, State, Vector
 from stagestruct.engine.compiled import Compiled
+from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
+from stagestruct.equations.vectors import replaced
 from stagestruct.numerics.implicit import reversible
 from stagestruct.numerics.rosenbrock import Rodas
-from stagestruct.states.log_coordinates import FLOOR
+from stagestruct.states.log_coordinates import FLOOR, relative_rates
+from stagestruct.states.rates import whole_state
 from stagestruct.states.runs.forcing import Drivers, Schedule, Times
 
 OK, TOO_MANY_STEPS, BROKE_DOWN, NEGATIVE_PULSE, NEGATIVE = range(5)
@@ -29,6 +32,8 @@ _MOST_STEPS = {False: 2**19, True: 2**20}
 _SLACK = 1e-6
 # A derived variable is a difference, so it may fall below zero by this share of the largest.
 ROUNDING = 1e-12
+# An absorbing population is taken at this share of its size, to see how fast it would reach 0.
+_LAST_SHARE, _RESOLUTION = 1e-20, 1e-13
 # Beyond this biomass a run has blown up: products of two would soon overflow.
 _BLOWN_UP = 1e150
 # Each population's level, and then each variable's share.
@@ -36,7 +41,7 @@ _Levels = Float[Array, " populations+variables"]
 
 
 class Inputs(NamedTuple):
-    p: tuple[Scalar, ...]
+    p: tuple[Array, ...]
     start: State
     times: Times
     schedule: Schedule
@@ -60,14 +65,22 @@ class _Run:
         self.equations, self.drivers, self.p, self.schedule = equations, drivers, p, schedule
         self.members = equations.members.astype(float)
         self.count = len(self.members)
+        # What can reach 0 has no level, which would have to fall to minus infinity.
+        self.has_level = ~equations.members[:, equations.is_absorbing].any(1)
 
-    def parameters(self, t: Scalar) -> list[Scalar]:
-        p = list(self.p)
+    def leaves(self, t: Scalar) -> list[Array]:
+        """The value of each parameter, whole."""
+        entries, leaves = self.equations.entries[1], list(self.p)
         for (position, program), constants in zip(
             self.drivers.forcing, self.schedule.forcing, strict=True
         ):
-            p[position] = program(constants, t)[0]
-        return p
+            name, index = entries.owners[entries.names[position]]
+            k, value = list(entries.shapes).index(name), program(constants, t)[0]
+            leaves[k] = jnp.asarray(leaves[k]).at[index].set(value) if index else value
+        return leaves
+
+    def parameters(self, t: Scalar) -> Scalars:
+        return self.equations.entries[1].flat(self.leaves(t))
 
     def spread(self, values: Float[Array, " populations"]) -> State:
         """A value for each population, repeated for its variables; 0 for resources."""
@@ -81,22 +94,39 @@ class _Run:
 
     def encode(self, x: State) -> _Levels:
         total = self.totals(x)
-        level = jnp.log(jnp.where(total > 0, total, 1.0))
+        level = jnp.log(jnp.where((total > 0) & self.has_level, total, 1.0))
         return jnp.concatenate([level, x * jnp.exp(-self.spread(level))])
 
-    def decode(self, u: _Levels, alive: PopulationMask, floor: float = -np.inf) -> State:
+    def shares(self, u: _Levels, alive: PopulationMask) -> State:
         share = u[self.count :]
         # An implicit solver's rounding must not bring an absent population to life.
         share = jnp.where(self.equations.resident(alive), share, share - lax.stop_gradient(share))
-        return share * jnp.exp(self.spread(jnp.maximum(u[: self.count], floor)))
+        absorbing = self.equations.is_absorbing
+        return jnp.where(absorbing & (share <= 0), 0.0, share) if absorbing.any() else share
+
+    def decode(self, u: _Levels, alive: PopulationMask, floor: float = -np.inf) -> State:
+        return self.shares(u, alive) * jnp.exp(self.spread(jnp.maximum(u[: self.count], floor)))
 
     def field(self, t: Scalar, u: _Levels, alive: PopulationMask) -> _Levels:
-        x = self.decode(u, alive, FLOOR)
-        rates = jnp.stack(self.equations.rates(x, self.parameters(t)))
-        change = rates * jnp.exp(-self.spread(jnp.maximum(u[: self.count], FLOOR)))
-        share = u[self.count :]
-        growth = jnp.where(alive, self.totals(change) / jnp.where(alive, self.totals(share), 1), 0)
+        equations, share = self.equations, u[self.count :]
+        given = (
+            a[equations.dynamic] for a in (self.shares(u, alive), self.spread(u[: self.count]))
+        )
+        change = evaluate(relative_rates, equations, *given, self.parameters(t))
+        change = jnp.where(equations.is_derived, 0.0, whole_state(equations, change))
+        grows = alive & self.has_level
+        growth = jnp.where(grows, self.totals(change) / jnp.where(grows, self.totals(share), 1), 0)
         return jnp.concatenate([growth, change - self.spread(growth) * share])
+
+    def absorption(self, t: Scalar, x: State) -> State:
+        """The rate at which each absorbing population would reach 0."""
+        equations = self.equations
+        if not equations.is_absorbing.any():
+            return np.zeros(len(x))
+        last = jnp.where(equations.is_absorbing, _LAST_SHARE * x, equations.shown(x))
+        return jnp.where(
+            equations.is_absorbing, jnp.abs(equations.written_rates(last, self.parameters(t))), 0.0
+        )
 
     def watched_field(self, t: Scalar, z: Vector, alive: PopulationMask) -> Vector:
         """The field, and a last coordinate whose rate jumps wherever the Jacobian does.
@@ -108,7 +138,7 @@ class _Run:
         is_level = np.arange(len(u)) < self.count
         along = weights * jnp.where(is_level, 1.0, u)
         field, change = jax.jvp(lambda u: self.field(t, u, alive), (u,), (along,))
-        free_of_units = np.r_[np.ones(self.count), self.members.any(0)]
+        free_of_units = np.r_[np.ones(self.count), self.members[self.has_level].any(0)]
         return jnp.append(field, lax.stop_gradient((weights * free_of_units) @ change))
 
     def pulse(
@@ -117,17 +147,23 @@ class _Run:
         """The state after a pulse, who is alive, and its biomass."""
         p = self.parameters(t)
         x = self.decode(u, alive, FLOOR)
-        x = jnp.stack(self.equations.complete(_clipped(x), p))
+        equations = self.equations
+        x = equations.complete(_clipped(x), p)
         if kind < 0:
             return u, alive, jnp.zeros_like(x)
         altered, program = self.drivers.pulses[kind]
-        for i, value in zip(altered, program(self.schedule.pulses[kind], *x, *p), strict=True):
-            x = x.at[i].set(value)
+        places, shown = np.array(altered, int), equations.shown(x)
+        (values,) = program(self.schedule.pulses[kind], shown, *self.leaves(t))
+        x = equations.held(replaced(shown, places, values))
+        whole = equations.complete(x, p)
+        # What a conserved total implies may be set, but only to that.
+        is_set = np.isin(np.arange(len(x)), places)
+        whole = jnp.where(is_set & (jnp.abs(whole - x) > _SLACK * whole.max()), jnp.nan, whole)
         total = self.totals(x)
         # A population below the floor that is only scaled stays as far below it.
         hidden = jnp.where(total < np.exp(FLOOR / 2), jnp.minimum(u[: self.count] - FLOOR, 0), 0)
         after = self.encode(x).at[: self.count].add(jnp.where(total > 0, hidden, 0.0))
-        return after, total > 0, jnp.stack(self.equations.complete(x, p))
+        return after, total > 0, whole
 
 
 def _clipped(x: State) -> State:
@@ -140,7 +176,7 @@ def _integrate(
     p, start, times, schedule, tolerance = inputs
     run = _Run(equations, drivers, p, schedule)
     is_level = np.arange(run.count + len(start)) < run.count
-    is_stage = np.r_[np.zeros(run.count, bool), equations.members.any(0)]
+    is_stage = np.r_[np.zeros(run.count, bool), equations.members[run.has_level].any(0)]
     solver: Any = Rodas() if stiff else diffrax.Tsit5()
     extra, size = int(traced and not stiff), len(is_level)
     term: Any = diffrax.ODETerm(run.watched_field if extra else run.field)
@@ -154,6 +190,13 @@ def _integrate(
         # A resource that starts empty has no size yet to measure its error against.
         largest = jnp.abs(run.decode(u, alive)).max()
         empty = jnp.where(u == 0, 1e-20 * largest + 1e-60, 1e-290)
+        # Its rate jumps at 0, and the steps there cannot be shorter than time can tell apart.
+        jump = (
+            _RESOLUTION
+            * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+            * run.absorption(t0, run.decode(u, alive))
+        )
+        empty = jnp.maximum(empty, jnp.pad(jump, (run.count, 0)))
         atol = lax.stop_gradient(jnp.where(is_level, tolerance, jnp.where(is_stage, 1e-18, empty)))
         controller: Any = diffrax.PIDController(
             rtol=jnp.pad(tolerance * ~is_level, (0, extra), constant_values=tolerance / 100),
@@ -202,7 +245,7 @@ def _integrate(
     (*_, x, failure), _ = lax.scan(segment, carry, (schedule.times, schedule.kinds))
 
     def complete(x: State, t: Scalar) -> State:
-        return jnp.stack(equations.complete(x, run.parameters(t)))
+        return equations.complete(x, run.parameters(t))
 
     whole = jnp.where(equations.is_derived, jax.vmap(complete)(_clipped(x), times), x)
     most = jnp.where(equations.is_derived, jnp.abs(whole).max(), jnp.abs(whole).max(0))

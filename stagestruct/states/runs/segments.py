@@ -35,6 +35,8 @@ _STRIDE = 4.0
 # The first step, and the longest, in units of the fastest time scale. Beyond the longest, the
 # matrix of a step is singular to rounding.
 _FIRST_STEP, _LONGEST_STEP = 0.03, 1e9
+# The growth of the tolerance with depth below the floor. If ratios matter, it covers only rounding.
+_LEEWAY = {False: 1e-2, True: 1e-7}
 # A return must end this near its plane, in steps, or a multiplier near 1 would be blurred.
 _ON_THE_PLANE = 2e-4
 # A follower lengthens or shortens its leader's step by at most this share, to keep level with it.
@@ -92,13 +94,18 @@ def _integrate(
     own_plane = most(xp.abs(heading)) == 0
     follows = xp.arange(len(h)) - leader
     is_log, closing = chart.is_log[:, None], duration < xp.inf
+    has_absorbing, leeway = equations.is_absorbing.any(), _LEEWAY[bool(equations.roles.in_ratios)]
 
     def step(carry: tuple[Count, Segment]) -> tuple[Count, Segment]:
         count, segment = carry
         u = segment.u
         slope, jacobian = linearise(field, equations, u, p)
         first = xp.where((count == 0) & own_plane, slope, segment.slope)
-        pace = xp.maximum(most(xp.abs(jacobian)), most(xp.abs(slope))) + 1e-100
+        # The fall of what is gone already sets no time scale.
+        moving = (
+            xp.where(is_log & (u < FLOOR) & (slope < 0), 0.0, slope) if has_absorbing else slope
+        )
+        pace = xp.maximum(most(xp.abs(jacobian)), most(xp.abs(moving))) + 1e-100
         # Only a rising logarithm is held back, and only as it nears the floor.
         room = xp.where(is_log & (slope > 0), (_STRIDE + xp.maximum(FLOOR - u, 0)) / slope, xp.inf)
         wanted = xp.minimum(
@@ -115,7 +122,7 @@ def _integrate(
         extra = -h * xp.clip(ahead, -_MOST_CATCHING_UP, _MOST_CATCHING_UP)
         new, error, _ = rosenbrock.step(slope_at, u, slope, jacobian, h + extra)
         # Below the floor a logarithm changes no rate, so its error may grow with its depth.
-        slack = xp.where(is_log, 1 + 1e-2 * xp.maximum(FLOOR - u, 0), 1.0)
+        slack = xp.where(is_log, 1 + leeway * xp.maximum(FLOOR - u, 0), 1.0)
         error = most(xp.where(xp.isfinite(new), xp.abs(error) / slack, xp.inf))
         error = (error / tolerance)[follows]
         taken = (error <= 1) & (left > 0)
@@ -164,6 +171,14 @@ def _integrate(
 
 # Narrower than other kernels, since a batch waits for its slowest run and few are left at the end.
 _KERNELS = {width: Kernel(_integrate, width, 1024 // width, Path.CHEAP) for width in (16, 32, 256)}
+
+
+def require_searchable(system: System) -> None:
+    if (count := len(system.equations.dynamic)) > max(_KERNELS):
+        raise ValueError(
+            f"this model has {count:,} variables, and the limit for a search is {max(_KERNELS)}. "
+            "Use simulate, and equilibrium from where the run ends; or merge species into groups."
+        )
 
 
 def kernel_for(equations: Equations) -> Kernel:

@@ -16,7 +16,7 @@ from stagestruct.ecology.limits import as_number, is_traced
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.system import System
 from stagestruct.states.biomasses import read_state, value_of
-from stagestruct.states.failure import SolveError, describe
+from stagestruct.states.failure import SolveError, advice, describe
 from stagestruct.states.result import Result
 from stagestruct.states.runs.forcing import Pulse, Times, prepare, read_times
 from stagestruct.states.runs.integration import (
@@ -121,7 +121,7 @@ def simulate(
     # Padded, so that most numbers of times share compiled code.
     size = max(256, 4 ** -(-(len(times) - 1).bit_length() // 2))
     padded = times[np.minimum(np.arange(size), len(times) - 1)]
-    p = tuple(v if is_traced(v) else np.float64(v) for v in system.values)
+    p = tuple(v if is_traced(v) else np.asarray(v, float) for v in system.values)
     inputs = Inputs(p, x, padded, schedule, np.float64(tolerance))
 
     if is_traced(inputs):
@@ -137,9 +137,15 @@ def simulate(
     if throw and status != OK:
         variable = model.variables[int(outcome.variable)]
         if status == NEGATIVE_PULSE:
-            raise ValueError(f"the pulse at time {time:g} makes {variable} negative or undefined.")
+            total = dict(system.facts.totals).get(variable)
+            raise ValueError(
+                f"the pulse at time {time:g} makes {variable} negative or undefined"
+                + (f", or changes the total {total}." if total else ".")
+            )
         where = f"in {variable} " if status > NEGATIVE_PULSE else ""
-        raise SolveError(f"the run failed {where}near time {time:g}: {_STATUS[status]}.")
+        raise SolveError(
+            f"the run failed {where}near time {time:g}: {_STATUS[status]}{advice(system)}."
+        )
     series = _TimeSeries(system, np.asarray(outcome.x)[: len(times)], np.int8(status))
     return Trajectory(model, times, series)
 

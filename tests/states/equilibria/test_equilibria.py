@@ -159,8 +159,10 @@ def test_degenerate_models_are_unresolved_not_wrong():
         assert not any(e.stable for e in ss.equilibria(bazykin(a=0, c=0)))
 
 
-def test_a_web_with_too_many_communities_is_refused():
+def test_a_web_with_too_many_communities_is_refused_a_scan():
     names = [f"x{k}" for k in range(24)]
-    model = ss.web(*(ss.Logistic(name, growth=1, capacity=1) for name in names))
+    model = ss.web(*(ss.Logistic(name, growth=1, capacity="K") for name in names), params={"K": 1})
     with pytest.raises(ValueError, match=r"24 populations is too large.*simulate"):
-        ss.equilibria(model)
+        ss.scan(model, {"K": [1.0, 2.0]})
+    (state,) = found = ss.equilibria(model)
+    assert (len(state.community), found.exhaustive) == (24, False)

@@ -1,0 +1,63 @@
+"""The saddles and the ranges of an attracting heteroclinic loop."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from stagestruct.arrays import Array, PopulationMask, State
+from stagestruct.ecology.system import System
+from stagestruct.states.attractors.limit_sets import LimitSets
+from stagestruct.states.attractors.rarity import RARE
+from stagestruct.states.equilibria.roots import Roots
+from stagestruct.states.equilibria.steady_state import SteadyState
+from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, Chart
+from stagestruct.states.rates import complete_states
+from stagestruct.states.runs.segments import integrate_segments
+
+# A passage from one saddle to the next takes some dozens of steps, so these see a dozen or more.
+_SEGMENTS, _STEPS, _TOLERANCE = 600, 3, 1e-5
+# Troughs are held at this logarithm: the run then keeps to the loop, and goes on round it.
+_TROUGH = -200.0
+# A run is at a saddle within this distance, in logarithms.
+_AT_A_SADDLE = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Loop:
+    """The solution behind a `Heteroclinic`."""
+
+    system: System
+    x: State
+    mask: PopulationMask
+    saddles: tuple[SteadyState, ...]
+    minimum: Float[Array, " names"]
+    maximum: Float[Array, " names"]
+
+
+def follow_loop(system: System, limit_set: LimitSets, roots: Roots, usual: State) -> Loop:
+    equations, chart, p = system.equations, Chart(system.equations), system.p[:, None]
+    resident, is_log, zero = limit_set.resident, chart.is_log[:, None], np.zeros(1)
+    u, h, path = limit_set.u, zero, []
+    for _ in range(_SEGMENTS):
+        u = np.where(is_log, np.where(resident, np.maximum(u, _TROUGH), ABSENT_FOR_GOOD), u)
+        u, h = integrate_segments(
+            equations, _STEPS, u, p, h, zero + np.inf, zero + _TOLERANCE, resident, zero,
+            zero.astype(int),
+        )[:2]  # fmt: skip
+        path.append(u)
+    u = np.hstack(path)
+    gone = (u < chart.encode(usual)[:, None] - 2 * RARE)[chart.head]
+    targets = chart.encode(roots.x)[..., None]
+    there = (targets > ABSENT)[chart.head]
+    at = np.where(there, np.abs(u[:, None] - targets) < _AT_A_SADDLE, gone[:, None]).all(0)
+    rows = sorted(np.flatnonzero(at.any(1)).tolist(), key=lambda row: at[row].argmax())
+    x = chart.biomass(np.where(gone & is_log, ABSENT, u), -np.inf)
+    x = np.maximum(complete_states(equations, None, x, p.repeat(x.shape[1], 1)), 0)
+    values = system.amounts(np.hstack([x, roots.x[:, rows]]))
+    saddles = tuple(SteadyState.of(system, roots, row) for row in rows)
+    # A state with every member present, from which a run goes on round the loop.
+    last = equations.complete(chart.biomass(u[:, -1], -np.inf), system.p)
+    return Loop(system, last, resident[chart.heads, 0], saddles, values.min(1), values.max(1))
