@@ -8,8 +8,8 @@ from scipy.linalg import null_space, qr
 
 from stagestruct.arrays import Array, LaneStates
 from stagestruct.ecology.probes import Probes
-from stagestruct.equations import structure
-from stagestruct.equations.function import Function
+from stagestruct.equations.expressions import structure
+from stagestruct.equations.expressions.function import Function
 from stagestruct.equations.text import as_text
 
 # Besides one for each variable: enough for a rate or a denominator to show both its signs.

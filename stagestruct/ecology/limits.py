@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from stagestruct.arrays import Array, Scalar
-from stagestruct.equations import structure
 from stagestruct.equations.entries import Entries
+from stagestruct.equations.expressions import structure
 from stagestruct.equations.traced import Source, Traced
 from stagestruct.equations.user_functions import as_array
 

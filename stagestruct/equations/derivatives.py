@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from stagestruct.arrays import Array, LaneMatrices, LaneVectors, Vector
-from stagestruct.equations import graph
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.function import Function
-from stagestruct.equations.graph import ONE, ZERO
-from stagestruct.equations.operations import forward, tangents
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.function import Function
+from stagestruct.equations.expressions.graph import ONE, ZERO
+from stagestruct.equations.expressions.operations import forward, tangents
 
 # `formula(equations, x, *others)` takes one lane's vectors, as `vectors.py` does, and gives one.
 Formula = Callable[..., Vector]

@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from stagestruct.arrays import Array, Scalars, State
-from stagestruct.equations import graph, structure
 from stagestruct.equations.entries import Entries, as_vector
+from stagestruct.equations.expressions import graph, structure
+from stagestruct.equations.expressions.vectors import functions_for, is_symbolic, replaced
 from stagestruct.equations.names import told_apart
 from stagestruct.equations.traced import Traced
-from stagestruct.equations.vectors import functions_for, is_symbolic, replaced
 
 # The bits of a signed 64-bit integer, with one to spare.
 BITS_IN_A_WORD = 62

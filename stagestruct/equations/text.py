@@ -5,9 +5,9 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from stagestruct.equations import graph
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import ONE, ZERO, Node
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import ONE, ZERO, Node
 
 # How tightly an expression binds.
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)

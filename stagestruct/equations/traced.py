@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from stagestruct.arrays import Array, Scalar, Scalars, Vector
-from stagestruct.equations import graph, structure
 from stagestruct.equations.entries import Entries, as_vector
-from stagestruct.equations.function import Function
-from stagestruct.equations.graph import ONE, Node, apply
-from stagestruct.equations.named import keeping_names
-from stagestruct.equations.programs import ArrayProgram, Program, trace
-from stagestruct.equations.tracing import definition, graph_of
-from stagestruct.equations.vectors import functions_for, is_symbolic
+from stagestruct.equations.expressions import graph, structure
+from stagestruct.equations.expressions.function import Function
+from stagestruct.equations.expressions.graph import ONE, Node, apply
+from stagestruct.equations.expressions.vectors import functions_for, is_symbolic
+from stagestruct.equations.jaxprs.named import keeping_names
+from stagestruct.equations.jaxprs.programs import ArrayProgram, Program, trace
+from stagestruct.equations.jaxprs.translation import definition, graph_of
 
 # Arrays that add more nodes than this are computed whole: that compiles sooner, and runs faster.
 _MOST_ENTRIES_COMPUTED = 400

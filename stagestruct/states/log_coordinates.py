@@ -20,11 +20,11 @@ from stagestruct.arrays import (
     Vector,
 )
 from stagestruct.ecology.system import System
-from stagestruct.equations import graph
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.graph import Node
-from stagestruct.equations.ratios import relative_values
-from stagestruct.equations.vectors import functions_for, kept_apart, replaced, summed
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import Node
+from stagestruct.equations.expressions.ratios import relative_values
+from stagestruct.equations.expressions.vectors import functions_for, kept_apart, replaced, summed
 from stagestruct.states.rates import dynamic_rates, whole_state
 
 # Rates are computed no lower than this: a rarer population grows at the same rate, unless the

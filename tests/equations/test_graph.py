@@ -14,8 +14,8 @@ from stagestruct.ecology.model import system_of
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.entries import Entries
 from stagestruct.equations.equations import Equations, Roles
+from stagestruct.equations.expressions.vectors import derivative, functions_for
 from stagestruct.equations.user_functions import traced_equations
-from stagestruct.equations.vectors import derivative, functions_for
 
 MATRIX = np.array([[1.0, 0.0, 2.0], [0.5, 1.5, 0.0], [0.3, 0.2, 0.1]])
 GRID = np.linspace(0, 1, 3001)

@@ -22,7 +22,7 @@ from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import STATIC, System
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import derivative, functions_for, gradient
+from stagestruct.equations.expressions.vectors import derivative, functions_for, gradient
 from stagestruct.numerics.implicit import implicit, slopes_of_root
 from stagestruct.numerics.newton import newton
 from stagestruct.states.equilibria.steady_state import SteadyState

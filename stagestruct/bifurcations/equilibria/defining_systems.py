@@ -30,7 +30,7 @@ from stagestruct.arrays import (
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import derivative, functions_for, summed
+from stagestruct.equations.expressions.vectors import derivative, functions_for, summed
 from stagestruct.numerics import linear
 from stagestruct.numerics.control import loop, module_of
 from stagestruct.numerics.implicit import implicit

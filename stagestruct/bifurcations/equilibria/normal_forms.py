@@ -20,7 +20,7 @@ from stagestruct.arrays import (
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import derivative, functions_for
+from stagestruct.equations.expressions.vectors import derivative, functions_for
 from stagestruct.states.rates import TRACE, dynamic_rates, whole_state
 
 # A sum this small beside its terms is rounding error.

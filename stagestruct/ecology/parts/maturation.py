@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from scipy.special import bernoulli, factorial
 
 from stagestruct.arrays import Scalar
-from stagestruct.equations.named import named
+from stagestruct.equations.jaxprs.named import named
 
 # The even terms of u / expm1(u). For |u| within their radius they give three derivatives to
 # rounding.

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.programs import parts_of, steps_in, without_cancellation
+from stagestruct.equations.jaxprs.programs import parts_of, steps_in, without_cancellation
 from stagestruct.equations.traced import Source, Traced
 
 

@@ -17,7 +17,7 @@ from stagestruct.arrays import (
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.derivatives import Formula, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import replaced
+from stagestruct.equations.expressions.vectors import replaced
 from stagestruct.numerics import linear
 from stagestruct.numerics.control import barrier, module_of
 from stagestruct.states.rates import TRACE, TRACE_EFFECT, Words, resident_variables

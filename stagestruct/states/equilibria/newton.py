@@ -22,7 +22,7 @@ from stagestruct.arrays import (
 from stagestruct.engine.kernel import Kernel
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import derivative
+from stagestruct.equations.expressions.vectors import derivative
 from stagestruct.numerics import linear, stability
 from stagestruct.numerics.control import module_of, until_done
 from stagestruct.states.rates import (

@@ -16,7 +16,7 @@ from stagestruct.arrays import Array, Scalar, State, Vector
 from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.compiled import Compiled
-from stagestruct.equations.programs import NUMBER, Program, trace
+from stagestruct.equations.jaxprs.programs import NUMBER, Program, trace
 
 # A forcing function is sampled this often, to find where the solver must stop to see it.
 _SAMPLES = 2**19

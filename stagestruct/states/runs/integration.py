@@ -19,7 +19,7 @@ from stagestruct.arrays import Array, PopulationMask, Scalar, Scalars, State, Ve
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.vectors import replaced
+from stagestruct.equations.expressions.vectors import replaced
 from stagestruct.numerics.implicit import reversible
 from stagestruct.numerics.rosenbrock import Rodas
 from stagestruct.states.log_coordinates import FLOOR, relative_rates

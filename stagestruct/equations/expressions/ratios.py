@@ -7,8 +7,8 @@ in them is held as `mantissa * exp(level)`, which no rarity can underflow.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stagestruct.equations import graph
-from stagestruct.equations.graph import ZERO, Node, apply, exp, where
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import ZERO, Node, apply, exp, where
 
 # A level is a sum of expressions with their factors, kept apart so that equal ones cancel exactly.
 _Level = dict[Node, float]

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from scipy import special
 
-from stagestruct.equations import graph
-from stagestruct.equations.graph import ONE, ZERO, Node, apply, exp, where
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import ONE, ZERO, Node, apply, exp, where
 
 # From a node and the tangents of its arguments, its own. A tangent that is `ZERO` adds no term,
 # even where its factor is infinite.

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from stagestruct.equations import graph, named
-from stagestruct.equations.function import Function
-from stagestruct.equations.graph import Node, apply
-from stagestruct.equations.opaque import Opaque
-from stagestruct.equations.operations import OPERATIONS
-from stagestruct.equations.programs import (
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.function import Function
+from stagestruct.equations.expressions.graph import Node, apply
+from stagestruct.equations.expressions.operations import OPERATIONS
+from stagestruct.equations.jaxprs import named
+from stagestruct.equations.jaxprs.opaque import Opaque
+from stagestruct.equations.jaxprs.programs import (
     NUMBER,
     Program,
     alone,

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
-from stagestruct.equations import graph
-from stagestruct.equations.graph import Node
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import Node
 
 # Functions of one argument that are 0 at 0.
 _KEEP_ZERO = frozenset(

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from stagestruct.equations import graph
-from stagestruct.equations.graph import Node
-from stagestruct.equations.operations import implementation
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import Node
+from stagestruct.equations.expressions.operations import implementation
 
 # What computes a node, what takes its arguments from the list of values, and its own place there.
 _Step = tuple[Callable[..., Any], Callable[[list[Any]], Any], int]

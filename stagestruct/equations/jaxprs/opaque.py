@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stagestruct.arrays import Array, Vector
-from stagestruct.equations.programs import Program
+from stagestruct.equations.jaxprs.programs import Program
 
 # On the host it is compiled for these numbers of lanes, so that few are padding.
 _WIDTHS = (16, 256)

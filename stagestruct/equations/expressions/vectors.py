@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Bool
 
 from stagestruct.arrays import Array, Indices, Vector
-from stagestruct.equations import graph
-from stagestruct.equations.graph import ONE, ZERO, Node
-from stagestruct.equations.operations import tangents
+from stagestruct.equations.expressions import graph
+from stagestruct.equations.expressions.graph import ONE, ZERO, Node
+from stagestruct.equations.expressions.operations import tangents
 
 
 def _on_each(op: str, count: int = 1) -> Callable[..., Any]:

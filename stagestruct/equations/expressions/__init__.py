@@ -1,0 +1,1 @@
+"""The expression graph: its operations, its derivatives and what its form shows."""

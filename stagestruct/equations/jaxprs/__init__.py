@@ -1,0 +1,1 @@
+"""JAX's programs: comparing them, and translating them into the graph."""
