@@ -4,6 +4,7 @@ The links are those of the niche model (Williams and Martinez 2000, Nature 404: 
 those of Brose, Williams and Martinez (2006, Ecology Letters 9: 1228), with interference.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,17 +29,23 @@ def parameters(eats: np.ndarray) -> dict[str, Any]:
     return {"x": 0.314 * mass**-0.25, "K": ones, "B0": 0.5 * ones, "y": 8.0, "c": 1.0}
 
 
-def rates(eats: np.ndarray, b: Any, p: Any) -> Any:
-    """For NumPy's arrays and for JAX's. The response is of type 3."""
-    basal, diet = ~eats.any(1), eats / np.maximum(eats.sum(1, keepdims=True), 1)
-    food = b * b
-    effort = p["x"] * p["y"] * b / (p["B0"] ** 2 * (1 + p["c"] * b) + diet @ food)
-    eaten = food * (effort @ diet) / np.where(basal, 0.45, 0.85)
-    return basal * b * (1 - b / p["K"]) - ~basal * p["x"] * b + effort * (diet @ food) - eaten
+def rates_of(eats: np.ndarray) -> Callable[[Any, Any], Any]:
+    """A function of the biomasses and the parameters, for NumPy or JAX, with a type 3 response."""
+    diet = eats / np.maximum(eats.sum(1, keepdims=True), 1)
+    basal, consumer = 1.0 * ~eats.any(1), 1.0 * eats.any(1)
+    efficiency = np.where(basal, 0.45, 0.85)
+
+    def rates(b: Any, p: Any) -> Any:
+        food = diet @ (b * b)
+        effort = p["x"] * p["y"] * b / (p["B0"] ** 2 * (1 + p["c"] * b) + food)
+        eaten = b * b * (effort @ diet) / efficiency
+        return b * (basal * (1 - b / p["K"]) - consumer * p["x"]) + effort * food - eaten
+
+    return rates
 
 
 def web(size: int, seed: int = 0) -> Any:
     import stagestruct as ss
 
     eats = links(size, seed)
-    return ss.ode(lambda y, p: {"B": rates(eats, y.B, p)}, [("B", size)], parameters(eats))
+    return ss.ode(lambda y, p: {"B": rates_of(eats)(y.B, p)}, [("B", size)], parameters(eats))

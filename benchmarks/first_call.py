@@ -4,19 +4,15 @@ Each figure comes from a fresh process. Name parts to run only those: first, com
 """
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from release import ROOT, first_release, run
 from timing import wall_time
 
-_RELEASE = "6901dc0"
-_ROOT = Path(__file__).resolve().parents[1]
 _FOUR = "equilibria", "sensitivity", "thresholds", "sensitivity of a threshold"
 # Seconds of repeated calls after which the engine has compiled all that it will.
 _WARMING = 75
@@ -34,7 +30,7 @@ def _calls(name: str) -> dict[str, Callable[[], Any]]:
     import pentagon
     import stagestruct as ss
 
-    sys.path.append(str(_ROOT / "tests"))
+    sys.path.append(str(ROOT / "tests"))
     from examples import lake
 
     makers = (lambda: diamond.stage_structured(q_C=0.3)), (lambda: pentagon.web("type3")), lake
@@ -89,23 +85,12 @@ def _child(name: str, what: str) -> None:
     print(json.dumps(times))
 
 
-def _run(tree: Path, *arguments: str) -> str:
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
-    with tempfile.TemporaryDirectory() as folder:
-        environment |= {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": folder}
-        command = [sys.executable, *arguments]
-        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if run.returncode:
-        raise SystemExit(run.stderr)
-    return run.stdout
-
-
 def _report(what: str, old: float, new: float) -> None:
     print(f"  {what}: {new:.3g} s, against {old:.3g} s: {old / new:.2f} times as fast", flush=True)
 
 
 def _compare(release: Path, name: str, what: str) -> None:
-    old, new = (json.loads(_run(tree, __file__, "child", name, what)) for tree in (release, _ROOT))
+    old, new = (json.loads(run(tree, __file__, "child", name, what)) for tree in (release, ROOT))
     print(f"{name}, {what}:")
     for call in old:
         _report(call, old[call], new[call])
@@ -114,12 +99,7 @@ def _compare(release: Path, name: str, what: str) -> None:
 
 
 def main(parts: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        release = Path(folder)
-        files = subprocess.run(
-            ["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "x"], cwd=release, input=files.stdout, check=True)
+    with first_release() as release:
         for name in _PLANES if "first" in parts else ():
             _compare(release, name, "four")
             _compare(release, name, "seven")
@@ -127,11 +107,11 @@ def main(parts: list[str]) -> None:
             words = "map", "diamond", "R_max=0:0.6", "q_C=0:1"
             times = [
                 wall_time(
-                    lambda t=tree, m=module: _run(t, "-c", f"from {m} import main; main()", *words)
+                    lambda t=tree, m=module: run(t, "-c", f"from {m} import main; main()", *words)
                 )
                 for tree, module in (
                     (release, "stagestruct.cli.main"),
-                    (_ROOT, "_stagestruct_launcher"),
+                    (ROOT, "_stagestruct_launcher"),
                 )
             ]
             _report("the README's first command", *times)

@@ -1,19 +1,24 @@
-"""Time the analyses of large webs: the looped 5-5 web, and one of 12 populations.
+"""Large webs, each in a fresh process, with compiling included: `python benchmarks/large_webs.py`.
 
-    python benchmarks/large_webs.py
-
-Each call runs twice. The second is the time once compiled, and the difference is compilation.
-Unset JAX_COMPILATION_CACHE_DIR first, or the first call loads its code from disk.
+Name parts to run only those: twelve, fifty, growth.
 """
 
+import json
+import resource
+import sys
 import time
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import allometric
 import numpy as np
+from release import ROOT, first_release, run
+from scipy.integrate import odeint
 
 import stagestruct as ss
-from stagestruct import catalog
+
+# Where each species starts, a time by which the slowest has settled, and the relative difference.
+_START, _UNTIL, _STEP = 0.3, 1e7, 1e-4
 
 
 def twelve_populations() -> ss.Model:
@@ -51,44 +56,90 @@ def twelve_populations() -> ss.Model:
     )
 
 
-def timed(what: str, call: Callable[[], Any], summary: Callable[[Any], str]) -> None:
-    wall, cpu = [], []
-    for _ in range(2):
-        start = time.perf_counter(), time.process_time()
-        result = call()
-        wall.append(time.perf_counter() - start[0])
-        cpu.append(time.process_time() - start[1])
+def _peak() -> float:
+    """In gigabytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def _child(what: str, size: int) -> None:
+    before, start, extra = _peak(), time.perf_counter(), dict[str, Any]()
+    if what == "thresholds":
+        found = ss.thresholds(twelve_populations(), "m_T", (0.01, 0.1))
+        extra = {"values": [t.value for t in found], "unresolved": len(found.unresolved)}
+    else:
+        model = allometric.web(size)
+        if what == "attractors":
+            state = ss.attractors(model)[0]
+        else:
+            series = ss.simulate(model, {"B": _START}, [0, _UNTIL], stiff=True, tolerance=1e-5)
+            state = ss.equilibrium(model, series)
+        extra = {"stable": state.stable, "slopes": ss.sensitivity(state).to_numpy().tolist()}
+    print(json.dumps({"seconds": time.perf_counter() - start, "memory": _peak() - before} | extra))
+
+
+def _fresh(what: str, size: int = 0, tree: Path = ROOT) -> dict[str, Any]:
+    return json.loads(run(tree, __file__, "child", what, str(size)))
+
+
+def twelve() -> None:
+    with first_release() as release:
+        old, new = (_fresh("thresholds", tree=tree) for tree in (release, ROOT))
+    np.testing.assert_allclose(new["values"], old["values"], rtol=1e-8)
     print(
-        f"{what}: {wall[1]:.3g} s ({cpu[1]:.3g} s of CPU), and {wall[0] - wall[1]:.3g} s to "
-        f"compile; {summary(result)}",
-        flush=True,
+        f"12 populations, {len(new['values'])} thresholds, {new['unresolved']} unresolved: "
+        f"{new['seconds']:.1f} s, {old['seconds'] / new['seconds']:.1f} times faster than 0.1.0"
     )
 
 
-def _listed(results: Any) -> str:
-    return f"{len(results)} found, {len(results.unresolved)} unresolved"
+def by_differences(size: int) -> np.ndarray:
+    """SciPy's stiff solver in log biomass. Each changed web starts from the state of the first."""
+    eats = allometric.links(size, 0)
+    p, rates = allometric.parameters(eats), allometric.rates_of(eats)
+
+    def settled(u: np.ndarray, p: dict[str, Any]) -> np.ndarray:
+        def field(u: np.ndarray, _: float) -> np.ndarray:
+            b = np.exp(u.clip(-200))
+            return rates(b, p) / b
+
+        return odeint(field, u, [0, _UNTIL], rtol=1e-10, atol=1e-10, mxstep=10**7)[-1]
+
+    base, columns = settled(np.full(size, np.log(_START)), p), []
+    for name, value in p.items():
+        for index in np.ndindex(np.shape(value)):
+            step = np.zeros(np.shape(value))
+            step[index] = _STEP * np.asarray(value)[index]
+            high, low = (np.exp(settled(base, p | {name: value + s * step})) for s in (1, -1))
+            columns.append((high - low) / (2 * step[index]))
+    return np.transpose(columns)
 
 
-def main() -> None:
-    looped = catalog.two_channels(5, 5, response="type2")
-    timed("looped 5-5, equilibria", lambda: ss.equilibria(looped), _listed)
+def fifty() -> None:
+    start = time.perf_counter()
+    theirs = by_differences(50)
+    baseline = time.perf_counter() - start
+    print(f"50 species, SciPy with central differences, on one core: {baseline:.1f} s")
+    for what in ("one run", "attractors"):
+        ours = _fresh(what, 50)
+        error = np.abs(ours["slopes"] - theirs).max() / np.abs(theirs).max()
+        print(
+            f"  from {what}: {ours['seconds']:.1f} s, {baseline / ours['seconds']:.1f} times "
+            f"faster; the sensitivities differ by {error:.0e} of the largest"
+        )
 
-    web = twelve_populations()
-    timed("12 populations, equilibria", lambda: ss.equilibria(web), _listed)
-    timed(
-        "12 populations, thresholds for m_T from 0.01 to 0.1",
-        lambda: ss.thresholds(web, "m_T", (0.01, 0.1)),
-        _listed,
-    )
-    axes = {"supply": np.linspace(2, 8, 4), "m_T": np.linspace(0.01, 0.1, 4)}
-    timed(
-        "12 populations, regime_map of 4 by 4 cells",
-        lambda: ss.regime_map(web, axes),
-        lambda m: (
-            f"{len(np.unique(m.regime))} regimes, {int((~m.resolved).sum())} cells unresolved"
-        ),
-    )
+
+def growth() -> None:
+    for size in (20, 50, 100, 200):
+        ours = _fresh("one run", size)
+        print(
+            f"{size} species, one state and its sensitivities: {ours['seconds']:.1f} s, "
+            f"{ours['memory']:.2f} GB beyond the imports; stable: {ours['stable']}"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["child"]:
+        _child(sys.argv[2], int(sys.argv[3]))
+    else:
+        for part in (twelve, fifty, growth):
+            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                part()

@@ -68,7 +68,7 @@ def _conserved_sums(probes: Probes) -> Iterator[str]:
 
 def _frequencies(probes: Probes) -> Iterator[str]:
     """Populations whose total stays at 1 once it is there, though it may leave any other value."""
-    living = probes.equations.members.any(0)
+    living = probes.equations.members.sum(0) > 0
     if living.sum() < 2:
         return
     x = probes.states(_STATES)

@@ -20,7 +20,8 @@ from stagestruct.numerics.control import barrier, module_of, repeat
 # Above this size, a loop compiles much sooner. LAPACK is no option there: its batches wait for
 # XLA's threads, so kernels that run on all of those at once never finish.
 _MOST_UNROLLED = 12
-# Above this size, a product is left to the library in compiled code too.
+# Above this size, a product or an inverse is left to the library in traced code too. No kernel that
+# large is compiled for a CPU.
 _MOST_WRITTEN_OUT = 32
 
 _threads = cache(ThreadpoolController)
@@ -157,6 +158,8 @@ def invert(a: LaneMatrices) -> LaneMatrices:
     if size > _MOST_UNROLLED and module_of(a) is np:
         with one_thread(), suppress(np.linalg.LinAlgError):
             return np.moveaxis(np.linalg.inv(a.transpose(2, 0, 1)), 0, -1)
+    if size > _MOST_WRITTEN_OUT and module_of(a) is jnp:
+        return jnp.moveaxis(jnp.linalg.inv(a.transpose(2, 0, 1)), 0, -1)
     if size > _MOST_UNROLLED:
         return repeat(size, eliminate, a, module_of(a))
     for k in range(size):

@@ -160,7 +160,7 @@ def test_a_niche_web_reaches_scipys_state():
     eats = allometric.links(20, 0)
     p = allometric.parameters(eats)
     run = solve_ivp(
-        lambda t, u: allometric.rates(eats, np.exp(u.clip(-200)), p) / np.exp(u.clip(-200)),
+        lambda t, u: allometric.rates_of(eats)(np.exp(u.clip(-200)), p) / np.exp(u.clip(-200)),
         (0, 1e6),
         np.full(20, -1.0),
         "LSODA",

@@ -48,8 +48,10 @@ def summed(groups: Bool[Array, "groups n"], x: Array) -> Array:
     """For each row of the mask, the sum of the entries that it marks."""
     if is_symbolic(x):
         return np.array([sum(x[row], ZERO) for row in groups], object)
-    mask = groups.reshape(*groups.shape, *[1] * (x.ndim - 1))
-    return functions_for(x).where(mask, x[None], 0.0).sum(1)
+    # Only the marked entries are gathered, since most groups of a large web have one or none.
+    places = np.argsort(~groups, axis=1, kind="stable")[:, : groups.sum(1).max(initial=0)]
+    marked = np.take_along_axis(groups, places, 1).reshape(*places.shape, *[1] * (x.ndim - 1))
+    return functions_for(x).where(marked, x[places], 0.0).sum(1)
 
 
 def replaced(x: Array, places: Indices, values: Array) -> Array:

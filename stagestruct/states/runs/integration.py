@@ -19,7 +19,7 @@ from stagestruct.arrays import Array, PopulationMask, Scalar, Scalars, State, Ve
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations
-from stagestruct.equations.expressions.vectors import replaced
+from stagestruct.equations.expressions.vectors import replaced, summed
 from stagestruct.numerics.implicit import reversible
 from stagestruct.numerics.rosenbrock import Rodas
 from stagestruct.states.log_coordinates import FLOOR, relative_rates
@@ -90,7 +90,7 @@ class _Run:
         return jnp.append(values, 0)[np.broadcast_to(owner, self.members.shape[1:])]
 
     def totals(self, x: State) -> Float[Array, " populations"]:
-        return jnp.where(self.equations.members, x, 0.0).sum(1)
+        return summed(self.equations.members, x)
 
     def encode(self, x: State) -> _Levels:
         total = self.totals(x)
