@@ -15,7 +15,7 @@ from timing import wall_time
 
 _FOUR = "equilibria", "sensitivity", "thresholds", "sensitivity of a threshold"
 # Seconds of repeated calls after which the engine has compiled all that it will.
-_WARMING = 75
+_WARMING = 70
 _PLANES = {
     "diamond": {"R_max": (0, 0.6), "q_C": (0, 1)},
     "type 3 pentagon": {"R_tot": (0, 20), "m_TC": (0.01, 0.3)},

@@ -8,6 +8,7 @@ from scipy.linalg import null_space, qr
 
 from stagestruct.arrays import Array, LaneStates
 from stagestruct.ecology.probes import Probes
+from stagestruct.equations.equations import with_ratios
 from stagestruct.equations.expressions import structure
 from stagestruct.equations.expressions.function import Function
 from stagestruct.equations.text import as_text
@@ -27,7 +28,7 @@ FOR_FREQUENCIES = (
 def cautions(probes: Probes) -> list[str]:
     with np.errstate(all="ignore"):
         sums = list(_conserved_sums(probes)) or list(_frequencies(probes))
-        return [*sums, *_below_zero(probes), *_poles(probes)]
+        return [*sums, *_below_zero(probes), *_poles(probes), *_hidden_ratios(probes)]
 
 
 def is_conserved(weights: Float[Array, " variables"], rates: LaneStates) -> bool:
@@ -111,3 +112,24 @@ def _poles(probes: Probes) -> Iterator[str]:
                 "with derived=, and searches will keep to the others"
             )
             return
+
+
+def _hidden_ratios(probes: Probes) -> Iterator[str]:
+    """Where the graph shows a ratio, it is kept however rare its populations are."""
+    equations = probes.equations
+    if (
+        not any(traced.opaque for traced in equations.graphs)
+        or with_ratios(equations, ()).roles.in_ratios
+    ):
+        return
+    living, x = equations.members.sum(0) > 0, probes.states(_STATES)
+    defined = np.isfinite(probes.rates(x)).all(0)
+    if (
+        living.sum() > 1
+        and np.isnan(probes.rates(np.where(living[:, None], 0.0, x))[:, defined]).any()
+    ):
+        yield (
+            "the rates are 0/0 where all populations are absent, within code that cannot be "
+            "written out, so runs lose the ratios of populations below 1e-100. Add a tiny "
+            "constant to that denominator, or write it in plain arithmetic on fewer entries"
+        )

@@ -107,6 +107,9 @@ def _on_arrays(
     with jax.core.eval_context():
         if arrays[0].ndim == 1:
             return jax.tree.map(np.asarray, program(*arrays))
+        if not arrays[0].shape[-1]:
+            one = [np.ones((*a.shape[:-1], 1)) if a.ndim > 1 else a for a in arrays]
+            return jax.tree.map(lambda a: a[..., :0], _on_arrays(formula, equations, slopes, one))
         lanes, numbers = arrays[0].shape[-1], sum(len(a) for a in arrays if a.ndim > 1)
         numbers += slopes * len(arrays[0]) * len(equations.variables)
         most = _FEW_LANES if lanes <= _MANY_LANES // 4 else _MANY_LANES

@@ -19,7 +19,6 @@ from stagestruct.states.cycles.periodic_orbit import PeriodicOrbit
 from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.failure import SolveError
 from stagestruct.states.log_coordinates import ABSENT, Chart
-from stagestruct.states.rates import complete_states
 from stagestruct.states.result import solution_of
 from stagestruct.states.runs.segments import run_from
 from stagestruct.states.runs.simulation import simulate
@@ -123,7 +122,6 @@ def compile_all(model: Model, state: Equilibrium | None) -> None:
     system = system_of(model)
     equations, chart, p = system.equations, Chart(system.equations), system.p
     ones = np.ones((len(model.variables), 1))
-    complete_states(equations, None, ones, p[:, None])
     if state is not None:
         with suppress(SolveError):
             sensitivity(state)

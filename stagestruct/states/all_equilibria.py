@@ -12,7 +12,7 @@ from stagestruct.states.equilibria.equilibrium import Equilibrium
 from stagestruct.states.equilibria.lines import lines_of_equilibria
 from stagestruct.states.equilibria.newton import SINGULAR
 from stagestruct.states.equilibria.roots import Roots, ranked
-from stagestruct.states.equilibria.search import doubts, search_one
+from stagestruct.states.equilibria.search import doubts, misjudged_sizes, search_one
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import DOUBTS, Doubt, advice, warn
 
@@ -42,6 +42,7 @@ def equilibria(model: Model, *, progress: bool | None = None) -> Results[Equilib
     search, roots = search_one(system)
     doubt = Doubt(doubts(system.equations, roots, 1)[0])
     reasons = [DOUBTS[doubt]] if doubt else []
+    reasons += misjudged_sizes(system.equations, roots)
     lines = lines_of_equilibria(search, system.p[:, None], roots)
     if len(lines):
         names = (label(communities.names(system, c)) for c in np.unique(lines.community))

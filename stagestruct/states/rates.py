@@ -154,19 +154,17 @@ def _jacobian_along(
     return linearise(balance_on_a_line, equations, z, p, along)[1]
 
 
-def _rates(equations: Equations, _: None, x: LaneStates, p: LaneParameters) -> LaneStates:
-    return evaluate(Equations.rates, equations, x.clip(TRACE), p)
-
-
-def _complete(equations: Equations, _: None, x: LaneStates, p: LaneParameters) -> LaneStates:
-    return evaluate(Equations.complete, equations, x, p)
-
-
 _balance_jacobians = Kernel(_jacobian, batches=8)
 _whole_jacobians = Kernel(_whole_jacobian, width=1, batches=1)
 _jacobians_along = Kernel(_jacobian_along, width=16, batches=1)
-rates_at = Kernel(_rates, width=32, batches=1)
-complete_states = Kernel(_complete)
+
+
+def rates_at(equations: Equations, x: LaneStates, p: LaneParameters) -> LaneStates:
+    return evaluate(Equations.rates, equations, x.clip(TRACE), p)
+
+
+def complete_states(equations: Equations, x: LaneStates, p: LaneParameters) -> LaneStates:
+    return evaluate(Equations.complete, equations, x, p)
 
 
 def jacobians(equations: Equations, x: LaneStates, p: LaneParameters) -> StackedMatrices:

@@ -127,3 +127,11 @@ def test_two_sexes_that_grow_only_together_are_not_taken_for_extinct():
     assert only(ss.equilibria(model), stable=True)["F"] == pytest.approx(1)
     with pytest.warns(ss.UnresolvedWarning, match="may grow together"):
         ss.thresholds(model, "b", (1, 6))
+
+
+def test_a_ratio_that_the_graph_cannot_show_gets_a_caution():
+    with pytest.warns(UserWarning, match="lose the ratios"):
+        ss.ode(
+            lambda y, p: {"x": y.x * (0.1 - (np.ones((80, 80)) @ y.x) * y.x / y.x.sum())},
+            [("x", 80)],
+        )

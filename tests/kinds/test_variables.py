@@ -231,3 +231,11 @@ def test_bad_kinds_name_their_cause(options, message):
             {"N": 1},
             **options,
         )
+
+
+def test_a_signed_variable_far_below_its_stated_size_is_unresolved():
+    model = ss.ode(
+        lambda y, p: {"u": y.u * (1 - (y.u / p.s) ** 2)}, ["u"], {"s": 1e-5}, signed=["u"]
+    )
+    with pytest.warns(ss.UnresolvedWarning, match="give its rough size"):
+        ss.equilibria(model)

@@ -171,7 +171,7 @@ def located(guesses: list[Guess]) -> list[EquilibriumBifurcation]:
     z, across, converged = defining_systems.find_thresholds(equations, None, *arrays)
     p = arrays[2] + arrays[3] * np.nan_to_num(z[-1])
     x = whole_state(equations, z[: len(across)])
-    x = complete_states(equations, None, x, p) if equations.derived else x
+    x = complete_states(equations, x, p) if equations.derived else x
     members, found = equations.members[:, equations.dynamic], []
     for k, (system, name, _, _, setting) in enumerate(guesses):
         low, high = system.interval(name)

@@ -38,7 +38,7 @@ from stagestruct.states import communities
 from stagestruct.states.equilibria.lines import lines_of_equilibria
 from stagestruct.states.equilibria.newton import EDGE, OPEN, SINGULAR
 from stagestruct.states.equilibria.roots import Roots
-from stagestruct.states.equilibria.search import Search, doubts
+from stagestruct.states.equilibria.search import Search, doubts, misjudged_sizes
 from stagestruct.states.failure import DOUBTS, Doubt
 
 # In each community at each stop. Few, since a branch that is found at one stop is followed to all.
@@ -116,6 +116,8 @@ class EquilibriumDiagram:
             doubts(self.system.equations, roots, len(stops))[1:-1] == Doubt.INCOMPLETE
         )[:1]:
             self.add_gap(stops[k + 1], None, DOUBTS[Doubt.INCOMPLETE])
+        for reason in misjudged_sizes(self.system.equations, roots):
+            self.add_gap(stops[0], None, reason)
         roots = Roots.join(roots, lines_of_equilibria(search, p, roots))
         singular = roots[roots.has(SINGULAR) & (roots.point > 0) & (roots.point < len(stops) - 1)]
         for community, row in zip(*np.unique(singular.community, return_index=True), strict=True):

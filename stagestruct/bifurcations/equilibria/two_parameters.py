@@ -108,7 +108,7 @@ class Plane:
         """All variables and all parameters at these points."""
         p = self.base[:, None] + self.along.T @ z[self.place]
         x = np.array(whole_state(self.equations, z[: self.size]))
-        return complete_states(self.equations, None, x, p) if self.equations.derived else x, p
+        return complete_states(self.equations, x, p) if self.equations.derived else x, p
 
     def examine(
         self, curves: list[Curve]

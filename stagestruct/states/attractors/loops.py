@@ -55,7 +55,7 @@ def follow_loop(system: System, limit_set: LimitSets, roots: Roots, usual: State
     at = np.where(there, np.abs(u[:, None] - targets) < _AT_A_SADDLE, gone[:, None]).all(0)
     rows = sorted(np.flatnonzero(at.any(1)).tolist(), key=lambda row: at[row].argmax())
     x = chart.biomass(np.where(gone & is_log, ABSENT, u), -np.inf)
-    x = np.maximum(complete_states(equations, None, x, p.repeat(x.shape[1], 1)), 0)
+    x = np.maximum(complete_states(equations, x, p.repeat(x.shape[1], 1)), 0)
     values = system.amounts(np.hstack([x, roots.x[:, rows]]))
     saddles = tuple(SteadyState.of(system, roots, row) for row in rows)
     # A state with every member present, from which a run goes on round the loop.

@@ -91,7 +91,7 @@ def observe(system: System, limit_set: LimitSets) -> Observation:
 
     x = chart.biomass(np.hstack(states))
     x[equations.dynamic] *= resident
-    x = np.maximum(complete_states(equations, None, x, p[:, :1].repeat(x.shape[1], 1)), 0)
+    x = np.maximum(complete_states(equations, x, p[:, :1].repeat(x.shape[1], 1)), 0)
     values = system.totals @ x
     least, most, mean = values.min(1), values.max(1), system.amounts(x).mean(1)
     # The segments saw every step of each total, where the samples saw few.

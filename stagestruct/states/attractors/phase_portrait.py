@@ -31,7 +31,7 @@ from stagestruct.states.cycles.shooting import Orbit
 from stagestruct.states.equilibria.lines import with_lines
 from stagestruct.states.equilibria.newton import SINGULAR, STABLE
 from stagestruct.states.equilibria.roots import Guesses, Roots, ranked, solve
-from stagestruct.states.equilibria.search import NEAR, doubts, judged, search_one
+from stagestruct.states.equilibria.search import NEAR, doubts, judged, misjudged_sizes, search_one
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.failure import DOUBTS, Doubt
 from stagestruct.states.log_coordinates import Chart
@@ -92,7 +92,7 @@ class PhasePortrait:
 
     def learn(self, u: LaneCoordinates, resident: LaneDynamicMasks) -> Roots:
         equations = self.system.equations
-        x = complete_states(equations, None, self.chart.biomass(u), self.p.repeat(u.shape[1], 1))
+        x = complete_states(equations, self.chart.biomass(u), self.p.repeat(u.shape[1], 1))
         found = self._roots_near(x.clip(TRACE), self.chart.members(resident))
         if found.has(SINGULAR).any():
             self.doubts.add(Doubt.SINGULAR)
@@ -196,7 +196,8 @@ class PhasePortrait:
         return None
 
     def unresolved(self) -> list[str]:
-        return [*(DOUBTS[doubt] for doubt in sorted(self.doubts)), *self.notes]
+        sizes = misjudged_sizes(self.system.equations, self.roots)
+        return [*(DOUBTS[doubt] for doubt in sorted(self.doubts)), *self.notes, *sizes]
 
 
 def _is_same_cycle(a: Oscillating, b: Oscillating) -> bool:

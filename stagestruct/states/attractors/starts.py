@@ -54,7 +54,7 @@ def scale_from_runs(system: System) -> State:
         equations, _SCALING_STEPS, u, p, zero, zero + np.inf, zero + _ROUGH, u > np.inf, zero,
         zero.astype(int),
     ).u  # fmt: skip
-    ends = np.nan_to_num(complete_states(equations, None, chart.biomass(u), p), posinf=0).max(1)
+    ends = np.nan_to_num(complete_states(equations, chart.biomass(u), p), posinf=0).max(1)
     is_common = ends > np.exp(-RARE) * ends.max()
     return np.where(is_common, ends, np.median(ends[is_common]) if is_common.any() else 1.0)
 
@@ -62,7 +62,7 @@ def scale_from_runs(system: System) -> State:
 def is_feasible(equations: Equations, x: LaneStates, p: LaneParameters) -> LaneMask:
     if not equations.derived:
         return np.ones(x.shape[1], bool)
-    return (complete_states(equations, None, x, p) >= 0).all(0)
+    return (complete_states(equations, x, p) >= 0).all(0)
 
 
 def made_feasible(

@@ -24,13 +24,13 @@ def lines_of_equilibria(search: Search, p: LaneParameters, roots: Roots) -> Root
     added = np.diag(search.scale)[:, stage[k]]
     # Two amounts, since one could happen to be an isolated equilibrium.
     x = np.hstack([base.x + share * added for share in (0, 0.0137, 0.73)])
-    before, *after = np.split(rates_at(equations, None, x, np.tile(at, 3)), 3, axis=1)
+    before, *after = np.split(rates_at(equations, x, np.tile(at, 3)), 3, axis=1)
     with np.errstate(invalid="ignore"):
         steady = (np.abs(np.array(after) - before) < TRACE_EFFECT).all((0, 1))
     flags = np.full(len(base), FOUND | SINGULAR | EDGE, base.flags.dtype)
     x = np.split(x, 3, axis=1)[1]
     if equations.derived and steady.any():
-        x = complete_states(equations, None, x, at)
+        x = complete_states(equations, x, at)
     lines = Roots(
         base.point, base.community | equations.bits[member[k]], x, flags, 0 * base.invaders
     )

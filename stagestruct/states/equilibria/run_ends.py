@@ -21,9 +21,7 @@ def solve_at_the_end(system: System, states: Float[Array, "times variables"]) ->
     equations, x = system.equations, states[-1]
     totals = states @ equations.members.T
     present = totals[-1] > 0
-    declines = (
-        equations.members @ rates_at(equations, None, x[:, None], system.p[:, None])[:, 0] < 0
-    )
+    declines = equations.members @ rates_at(equations, x[:, None], system.p[:, None])[:, 0] < 0
     kept: PopulationMask = present & ~(declines & (totals[-1] < _FALLEN * totals.max(0)))
     tried = set[bytes]()
     while (key := kept.tobytes()) not in tried and len(tried) <= 2 * len(kept):

@@ -25,6 +25,9 @@ MOST_LANES = 2**17
 _HARDER_STARTS = (0, 24, 96, 512)
 # Beyond so many communities the starts are most of the work, and so many neighbours share them.
 _MANY_COMMUNITIES, _SHARING = 256, 6
+# As shares of its stated size: a signed variable is 0 to rounding, or within a hundred times the
+# distance at which roots are one.
+_AT_ZERO, _UNRESOLVED_SIZE = 1e-13, 1e-4
 # A real part is rounding error below these shares of the largest eigenvalue, and of its own
 # imaginary part: a centre's Jacobian is exact only as far as its root is.
 _NOISE, _NOISE_OF_A_CENTRE = 1e-14, 1e-9
@@ -241,6 +244,17 @@ def doubts(equations: Equations, roots: Roots, count: int) -> Int[Array, " point
     doubt[roots.point[roots.has(UNSURE)]] = Doubt.NEUTRAL
     doubt[roots.point[roots.has(SINGULAR)]] = Doubt.SINGULAR
     return doubt
+
+
+def misjudged_sizes(equations: Equations, roots: Roots) -> list[str]:
+    """Of signed variables that stay so far within their stated size that states would merge."""
+    reach = np.abs(np.log(roots.x[equations.signed])).max(1, initial=0.0)
+    small = equations.signed[(reach > _AT_ZERO) & (reach < _UNRESOLVED_SIZE)]
+    return [
+        f"{name} stays far closer to 0 than its stated size, so its states cannot be told apart; "
+        f"give its rough size, as in signed={{{name!r}: 1e-6}}"
+        for name in (equations.variables[k] for k in small)
+    ]
 
 
 def search_one(system: System) -> tuple[Search, Roots]:
