@@ -18,6 +18,8 @@ _STATES = 96
 # A sum of rates below this share of its terms is rounding error.
 _CANCELLED = 1e-10
 _MOST_NAMED = 6
+# A total that still grows at this multiple of its own is taken to grow without bound.
+_FAR_ABOVE = 1e3
 # Each frequency is a population, so none can become the total less the rest.
 FOR_FREQUENCIES = (
     "For frequencies x, compute the rates per unit at x / sum(x), and add x * (1 - sum(x)) to "
@@ -68,16 +70,14 @@ def _conserved_sums(probes: Probes) -> Iterator[str]:
 
 
 def _frequencies(probes: Probes) -> Iterator[str]:
-    """Populations whose total stays at 1 once it is there, though it may leave any other value."""
-    living = probes.equations.members.sum(0) > 0
-    if living.sum() < 2:
+    """Populations whose total stays at 1 once it is there, but may run away from a larger one."""
+    if len(probes.equations.populations) < 2:
         return
-    x = probes.states(_STATES)
+    living, x = probes.equations.members.sum(0) > 0, probes.states(_STATES)
     x[living] /= x[living].sum(0)
-    if is_conserved(1.0 * living, probes.rates(x)):
-        above, below = (living @ probes.rates(x * f ** living[:, None]) for f in (1e3, 1e-3))
-        if not ((above < 0).all() and (below > 0).all()):
-            yield f"the populations keep a total of 1, but searches try others. {FOR_FREQUENCIES}"
+    above = living @ probes.rates(np.where(living[:, None], _FAR_ABOVE * x, x))
+    if is_conserved(1.0 * living, probes.rates(x)) and (above > 0).any():
+        yield f"the populations keep a total of 1, but searches try others. {FOR_FREQUENCIES}"
 
 
 def _below_zero(probes: Probes) -> Iterator[str]:

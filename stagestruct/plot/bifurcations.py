@@ -21,7 +21,7 @@ _KINDS = {
     "fold": ("fold", "s", "#0044CC"),
     "hopf": ("Hopf point", "^", "#AA1155"),
     "cycle_invasion": ("invasion of a cycle", "p", "#555555"),
-    "branch_point": ("branch point", "h", "#CC6677"),
+    "branch_point": ("branch point", "<", "#CC6677"),
     "cycle_fold": ("fold of cycles", "D", "#332288"),
     "period_doubling": ("period doubling", "v", "#117733"),
     "torus": ("torus point", "P", "#AA4499"),
