@@ -99,3 +99,14 @@ def test_each_invader_invades_on_the_side_that_is_given():
             F = t.value + (1e-6 if t.side == "above" else -1e-6)
             residents = ss.equilibrium(lake().replace(F=F), {v: t[v] for v in t.model.variables})
             assert ss.invasion_rate(residents, t.invader) > 0
+
+
+def test_a_succession_through_ever_deeper_troughs_is_no_loop():
+    # Each species is held down by all before the last one, which it then slowly replaces.
+    a = np.tril(np.full((7, 7), 4.0), -2) + np.triu(np.full((7, 7), 4.0), 1) + np.eye(7)
+    a += 0.85 * np.eye(7, k=-1)
+    model = ss.ode(lambda y, p: {"x": y.x * (1 - a @ y.x)}, [("x", 7)])
+    region = {"x[0]": (0.9, 1)} | {f"x[{k}]": 1e-6 for k in range(1, 7)}
+    found = ss.basins(model, region, starts=4)
+    assert [(a.kind, a.community) for a in found.attractors] == [("equilibrium", ("x[6]",))]
+    assert list(found.shares) == [1]

@@ -1,12 +1,20 @@
-"""The saddles and the ranges of an attracting heteroclinic loop."""
+"""Whether runs are on an attracting heteroclinic loop; its saddles and its ranges."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, PopulationMask, State
+from stagestruct.arrays import (
+    Array,
+    LaneCoordinates,
+    LaneDynamicMasks,
+    LaneParameters,
+    PopulationMask,
+    State,
+)
 from stagestruct.ecology.system import System
 from stagestruct.states.attractors.limit_sets import LimitSets
 from stagestruct.states.attractors.rarity import RARE
@@ -14,10 +22,12 @@ from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.equilibria.steady_state import SteadyState
 from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, Chart
 from stagestruct.states.rates import complete_states
-from stagestruct.states.runs.segments import integrate_segments
+from stagestruct.states.runs.segments import Segment, integrate_segments
 
 # A passage from one saddle to the next takes some dozens of steps, so these see a dozen or more.
-_SEGMENTS, _STEPS, _TOLERANCE = 600, 3, 1e-5
+_STEPS, _TOLERANCE = 1800, 1e-5
+# Those steps in segments: few to see that a run goes round, and many to see where.
+_FEW_SEGMENTS, _MANY_SEGMENTS = 60, 600
 # Troughs are held at this logarithm: the run then keeps to the loop, and goes on round it.
 _TROUGH = -200.0
 # A run is at a saddle within this distance, in logarithms.
@@ -37,18 +47,40 @@ class Loop:
     maximum: Float[Array, " names"]
 
 
+def _going_round(
+    chart: Chart, p: LaneParameters, u: LaneCoordinates, alive: LaneDynamicMasks, segments: int
+) -> Iterator[Segment]:
+    is_log, zero = chart.is_log[:, None], np.zeros(u.shape[1])
+    h = zero
+    for _ in range(segments):
+        u = np.where(is_log, np.where(alive, np.maximum(u, _TROUGH), ABSENT_FOR_GOOD), u)
+        segment = integrate_segments(
+            chart.equations, _STEPS // segments, u, p, h, zero + np.inf, zero + _TOLERANCE, alive,
+            zero, zero.astype(int),
+        )  # fmt: skip
+        u, h = segment.u, segment.h
+        yield segment
+
+
+def loop_members(
+    chart: Chart,
+    p: LaneParameters,
+    u: LaneCoordinates,
+    alive: LaneDynamicMasks,
+    usual: LaneCoordinates,
+) -> LaneDynamicMasks:
+    """What stays on the loop of each run; nothing, if it only passes some saddles by."""
+    late = list(_going_round(chart, p, u, alive, _FEW_SEGMENTS))[_FEW_SEGMENTS // 2 :]
+    common = np.array([segment.high > usual - RARE for segment in late])
+    deep = np.array([segment.u < usual - 3 * RARE for segment in late])
+    returns = (deep[:-1] & common[1:] & chart.is_log[:, None]).any((0, 1))
+    return (common.sum(0) > 0)[chart.head] & returns
+
+
 def follow_loop(system: System, limit_set: LimitSets, roots: Roots, usual: State) -> Loop:
     equations, chart, p = system.equations, Chart(system.equations), system.p[:, None]
-    resident, is_log, zero = limit_set.resident, chart.is_log[:, None], np.zeros(1)
-    u, h, path = limit_set.u, zero, []
-    for _ in range(_SEGMENTS):
-        u = np.where(is_log, np.where(resident, np.maximum(u, _TROUGH), ABSENT_FOR_GOOD), u)
-        u, h = integrate_segments(
-            equations, _STEPS, u, p, h, zero + np.inf, zero + _TOLERANCE, resident, zero,
-            zero.astype(int),
-        )[:2]  # fmt: skip
-        path.append(u)
-    u = np.hstack(path)
+    resident, is_log = limit_set.resident, chart.is_log[:, None]
+    u = np.hstack([s.u for s in _going_round(chart, p, limit_set.u, resident, _MANY_SEGMENTS)])
     gone = (u < chart.encode(usual)[:, None] - 2 * RARE)[chart.head]
     targets = chart.encode(roots.x)[..., None]
     there = (targets > ABSENT)[chart.head]

@@ -32,8 +32,6 @@ class Rarity:
         # The deepest trough that any population has come back from, and how often that has grown.
         self.record, self.records = np.full(count, RARE), np.zeros(count, int)
         self.trough, self.deepening = np.zeros(count), np.zeros(count, int)
-        # Who has been common since the record before the last, and since the last.
-        self.members, self._lately = np.zeros((2, *usual.shape), bool)
 
     def note(
         self, runs: Indices, start: LaneCoordinates, segment: Segment, common: LaneDynamicMasks
@@ -43,19 +41,18 @@ class Rarity:
         depth, trough = (np.where(back, usual - u, 0.0).max(0) for u in (start, segment.low))
         deeper = trough > (1 + _STILL_DEEPENING) * self.trough[runs]
         self.deepening[runs], self.trough[runs] = deeper * (self.deepening[runs] + 1), trough
-        self._lately[:, runs] |= common
         new = depth > _DEEPER * self.record[runs]
-        if new.any():
-            runs = runs[new]
-            self.record[runs] = depth[new]
-            self.records[runs] += 1
-            self.members[:, runs], self._lately[:, runs] = self._lately[:, runs], common[:, new]
+        self.record[runs[new]] = depth[new]
+        self.records[runs[new]] += 1
 
     def is_deepening(self, runs: Indices) -> LaneMask:
         return self.deepening[runs] >= _IN_A_ROW
 
-    def is_on_a_loop(self, runs: Indices) -> LaneMask:
+    def may_be_on_a_loop(self, runs: Indices) -> LaneMask:
         return (self.records[runs] >= _RECORDS) & (self.record[runs] > _BOTTOMLESS)
+
+    def forget(self, runs: Indices) -> None:
+        self.records[runs] = 0
 
     def absorbed(self, runs: Indices, start: LaneCoordinates, segment: Segment) -> LaneDynamicMasks:
         """The absorbing populations that are about to reach 0."""

@@ -17,6 +17,7 @@ from stagestruct.engine.paths import Path, on_path
 from stagestruct.numerics.sampling import sobol_points
 from stagestruct.states.attractors.fixed_points import LEAST_AMPLITUDE, Verdict, find_fixed_points
 from stagestruct.states.attractors.limit_sets import Kind, LimitSets, representatives
+from stagestruct.states.attractors.loops import loop_members
 from stagestruct.states.attractors.rarity import RARE, Rarity
 from stagestruct.states.equilibria.newton import OPEN, STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Roots
@@ -173,9 +174,7 @@ class _Runs:
             self.roots = self.learner.learn(sets.u[:, still], sets.resident[:, still])
             self.targets = self.chart.encode(self.roots.x)
             over[self._captured(still)] = True
-        looping = a[~over[a] & self.rarity.is_on_a_loop(a)]
-        sets.kind[looping], over[looping] = Kind.HETEROCLINIC, True
-        sets.resident[:, looping] = self.rarity.members[:, looping]
+        over[self._looping(a[~over[a] & self.rarity.may_be_on_a_loop(a)])] = True
         repeats = (
             ~over[a]
             & (segment.returned > 0)
@@ -225,6 +224,17 @@ class _Runs:
         ]
         self.alive[:, a] &= ~lost
         self.h[a[lost.any(0)]] = 0.0
+
+    def _looping(self, runs: Indices) -> Indices:
+        """Those of these runs that keep going round a loop."""
+        if not len(runs):
+            return runs
+        given = (a[:, runs] for a in (self.p, self.sets.u, self.alive, self.usual))
+        members = loop_members(self.chart, *given)
+        self.rarity.forget(runs)
+        runs, members = runs[members.any(0)], members[:, members.any(0)]
+        self.sets.kind[runs], self.sets.resident[:, runs] = Kind.HETEROCLINIC, members
+        return runs
 
     def conclude(self) -> None:
         """Judge the runs that are left, whose amplitudes may shrink too slowly to wait for."""
