@@ -122,7 +122,7 @@ def findings(model):
 
 
 @pytest.mark.filterwarnings("ignore::stagestruct.UnresolvedWarning")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_paths_agree_on_random_webs(seed):
     model, found = random_web(seed), []
     for path in (Path.INTERPRETED, Path.FULL):

@@ -35,6 +35,14 @@ SEARCHES = {
 }
 
 
+@pytest.fixture
+def ctrl_c():
+    """A job that a shell starts in the background ignores it, and so do its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
@@ -72,6 +80,7 @@ def test_a_short_wait_needs_no_word_and_a_long_one_says_that_it_compiles(monkeyp
 
 
 @pytest.mark.parametrize("search", ["map", "boundaries"])
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_stops_every_thread_of_a_search(monkeypatch, search):
     model, plane, calls = diamond.stage_structured(), {"R_max": (0, 0.6), "q_C": (0, 1)}, []
     going = progress.require_going
@@ -95,6 +104,7 @@ def test_ctrl_c_stops_every_thread_of_a_search(monkeypatch, search):
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows sends no SIGINT to one process")
 @pytest.mark.parametrize("moment", ["importing", "compiling"])
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_ends_the_program_cleanly(tmp_path, moment):
     command = [PROGRAM, "map", "diamond", "R_max=0:0.6:513", "q_C=0:1:513", "--no-cache"]
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}

@@ -1,6 +1,6 @@
-"""Models of other people's papers, typed as they stand there, against SciPy's runs.
+"""Models after other people's papers, against SciPy's runs of the same equations.
 
-The equations are those of the sources. Parameters are in the range that each explores.
+They stand for their kinds: no figure of a source is reproduced.
 """
 
 import warnings
