@@ -20,7 +20,7 @@ from stagestruct.engine.background import Compilation
 
 # A long job: after so many seconds a program is traced. Compiling takes about seven times as long
 # as that, and the process cannot end meanwhile, so it begins once the job has taken half as long.
-_LONG, _TRACES_WORTH = 3.0, 3.5
+_LONG, _TRACES_WORTH = 4.0, 3.5
 # A habit: so many of the user's calls have run a program, for so many seconds in all. A first tour
 # of the analyses shares a program among four.
 _MANY_CALLS, _NOTICEABLE = 5, 0.03

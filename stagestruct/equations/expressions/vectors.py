@@ -16,6 +16,9 @@ from stagestruct.equations.expressions import graph
 from stagestruct.equations.expressions.graph import ONE, ZERO, Node
 from stagestruct.equations.expressions.operations import tangents
 
+# Up to this many entries, a mask compiles to faster code than a list of places.
+_MOST_MASKED = 400
+
 
 def _on_each(op: str, count: int = 1) -> Callable[..., Any]:
     return np.frompyfunc(partial(graph.apply, op), count, 1)
@@ -48,6 +51,9 @@ def summed(groups: Bool[Array, "groups n"], x: Array) -> Array:
     """For each row of the mask, the sum of the entries that it marks."""
     if is_symbolic(x):
         return np.array([sum(x[row], ZERO) for row in groups], object)
+    if groups.size <= _MOST_MASKED:
+        mask = groups.reshape(*groups.shape, *[1] * (x.ndim - 1))
+        return functions_for(x).where(mask, x[None], 0.0).sum(1)
     # Only the marked entries are gathered, since most groups of a large web have one or none.
     places = np.argsort(~groups, axis=1, kind="stable")[:, : groups.sum(1).max(initial=0)]
     marked = np.take_along_axis(groups, places, 1).reshape(*places.shape, *[1] * (x.ndim - 1))

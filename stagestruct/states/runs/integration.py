@@ -107,13 +107,18 @@ class _Run:
     def decode(self, u: _Levels, alive: PopulationMask, floor: float = -np.inf) -> State:
         return self.shares(u, alive) * jnp.exp(self.spread(jnp.maximum(u[: self.count], floor)))
 
-    def field(self, t: Scalar, u: _Levels, alive: PopulationMask) -> _Levels:
-        equations, share = self.equations, u[self.count :]
-        given = (
-            a[equations.dynamic] for a in (self.shares(u, alive), self.spread(u[: self.count]))
-        )
+    def relative_rates(self, t: Scalar, u: _Levels, alive: PopulationMask) -> State:
+        """Each rate over `exp(level)`."""
+        equations, levels = self.equations, u[: self.count]
+        if not equations.roles.in_ratios:
+            rates = equations.rates(self.decode(u, alive, FLOOR), self.parameters(t))
+            return rates * jnp.exp(-self.spread(jnp.maximum(levels, FLOOR)))
+        given = (a[equations.dynamic] for a in (self.shares(u, alive), self.spread(levels)))
         change = evaluate(relative_rates, equations, *given, self.parameters(t))
-        change = jnp.where(equations.is_derived, 0.0, whole_state(equations, change))
+        return jnp.where(equations.is_derived, 0.0, whole_state(equations, change))
+
+    def field(self, t: Scalar, u: _Levels, alive: PopulationMask) -> _Levels:
+        change, share = self.relative_rates(t, u, alive), u[self.count :]
         grows = alive & self.has_level
         growth = jnp.where(grows, self.totals(change) / jnp.where(grows, self.totals(share), 1), 0)
         return jnp.concatenate([growth, change - self.spread(growth) * share])
