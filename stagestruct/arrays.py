@@ -1,4 +1,4 @@
-"""What arrays hold, for annotations.
+"""What arrays hold, for annotations; and whether JAX is tracing them.
 
 A batch has one problem in each *lane*, on its last axis. `variables` counts all of a model's, and
 `dynamic` those that have an equation. `rows` are those of a table of roots or of runs.
@@ -52,3 +52,7 @@ StackedMatrices: TypeAlias = Float[Array, "lanes m n"]
 
 # Numbers of rows, of runs, or of parameter sets.
 Indices: TypeAlias = Int[Array, " rows"]
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

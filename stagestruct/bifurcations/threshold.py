@@ -6,9 +6,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from stagestruct.arrays import Scalar
+from stagestruct.arrays import Scalar, is_traced
 from stagestruct.bifurcations.bifurcation import Bifurcation, in_words
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.states.biomasses import changed_parameters, community_of, value_of
 from stagestruct.states.failure import SolveError

@@ -11,15 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, Scalar
+from stagestruct.arrays import Array, Scalar, is_traced
 from stagestruct.equations.entries import Entries
 from stagestruct.equations.expressions import structure
 from stagestruct.equations.traced import Source, Traced
 from stagestruct.equations.user_functions import as_array
-
-
-def is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_batched(tree: object) -> bool:

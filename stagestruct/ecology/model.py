@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from stagestruct.arrays import Scalar
-from stagestruct.ecology.limits import Interval, Limit, is_traced
+from stagestruct.arrays import Scalar, is_traced
+from stagestruct.ecology.limits import Interval, Limit
 from stagestruct.ecology.system import Facts, System, with_arrays
 from stagestruct.ecology.tabular import Tabular
 from stagestruct.equations.entries import Entries

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from stagestruct.arrays import is_traced
 from stagestruct.ecology.conserved import Sums, implied_by
 from stagestruct.ecology.diagnosis import cautions
-from stagestruct.ecology.limits import as_number, as_value, is_traced, require_whole
+from stagestruct.ecology.limits import as_number, as_value, require_whole
 from stagestruct.ecology.model import (
     MOST_VARIABLES,
     Model,

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, LaneStates, Parameters
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Array, LaneStates, Parameters, is_traced
 from stagestruct.ecology.system import System
 from stagestruct.equations.derivatives import evaluate
 from stagestruct.equations.equations import Equations

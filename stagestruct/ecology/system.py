@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, Parameters, PopulationMask, Scalar, Scalars, State
-from stagestruct.ecology.limits import Interval, Limit, as_number, as_value, is_traced
+from stagestruct.arrays import Array, Parameters, PopulationMask, Scalar, Scalars, State, is_traced
+from stagestruct.ecology.limits import Interval, Limit, as_number, as_value
 from stagestruct.equations.entries import Entries
 from stagestruct.equations.equations import Equations, with_ratios
 from stagestruct.equations.names import Values, spelled, unknown

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from stagestruct.ecology.limits import is_batched, is_traced
+from stagestruct.arrays import is_traced
+from stagestruct.ecology.limits import is_batched
 
 _MOST_ROWS = 60
 _Item = TypeVar("_Item")

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stagestruct.arrays import is_traced
 from stagestruct.engine import paths, progress
 from stagestruct.engine.cache import without_checks
 from stagestruct.engine.fusing import fused, reading
@@ -35,7 +36,7 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments[self._static :])
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(leaves):
             return self._within_a_trace(*arguments)
         progress.require_going()
         leaves = list(map(np.asarray, leaves))

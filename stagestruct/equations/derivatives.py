@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stagestruct.arrays import Array, LaneMatrices, LaneVectors, Vector
+from stagestruct.arrays import Array, LaneMatrices, LaneVectors, Vector, is_traced
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.expressions import graph
 from stagestruct.equations.expressions.function import Function
@@ -73,12 +73,8 @@ def _with_jacobian(formula: Formula, equations: Equations, *sizes: int) -> tuple
     return Function([*values, *entries]), len(values)
 
 
-def _is_traced(arrays: Sequence[Array]) -> bool:
-    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arrays))
-
-
 def _stacker(given: Sequence[Array]) -> Callable[[list[Array], tuple[int, ...]], Array]:
-    return _traced_stack if _is_traced(given) else _stack
+    return _traced_stack if is_traced(given) else _stack
 
 
 def _traced_stack(values: list[Array], shape: tuple[int, ...]) -> Array:
@@ -96,7 +92,7 @@ def _stack(values: list[Array], shape: tuple[int, ...]) -> Array:
 def _on_arrays(
     formula: Formula, equations: Equations, slopes: bool, arrays: Sequence[Array]
 ) -> Any:
-    if _is_traced(arrays):
+    if is_traced(arrays):
         arrays = [jnp.asarray(a, float) for a in arrays]
         axes = tuple(-1 if a.ndim > 1 else None for a in arrays)
         return lax.optimization_barrier(_program(formula, equations, slopes, axes, -1)(*arrays))

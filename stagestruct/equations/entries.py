@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stagestruct.arrays import Array, Scalars
+from stagestruct.arrays import Array, Scalars, is_traced
 from stagestruct.equations.names import Values, spelled, unknown
 
 
@@ -67,7 +66,7 @@ class Entries:
         """Numbers alone stay a list, so that JAX sees which of them are differentiated."""
         if not self.has_arrays:
             return list(leaves)
-        xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+        xp = jnp if is_traced(leaves) else np
         return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
 
     def named(self, leaves: Sequence[Array]) -> Mapping[str, Array]:
@@ -81,7 +80,7 @@ class Entries:
 def as_vector(values: Scalars) -> Array:
     if not isinstance(values, list | tuple):
         return values
-    if any(isinstance(value, jax.core.Tracer) for value in values):
+    if is_traced(values):
         return jnp.stack(values)
     return np.array(values)
 

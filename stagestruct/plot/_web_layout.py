@@ -60,7 +60,7 @@ def _inferred_links(system: System) -> list[tuple[str, str]]:
             _balances(equations, size * x, system.p)
             for x in (eye[prey] + eye[consumer], eye[consumer], eye[prey])
         )
-        stages = (equations.members.T @ equations.members)[consumer] | (eye[consumer] > 0)
+        stages = equations.together[consumer] | (eye[consumer] > 0)
         gains = _exceeds((both * stages).sum(1), (no_prey * stages).sum(1))
         loses = _exceeds(no_consumer[rows, prey], both[rows, prey]) | equations.is_derived[prey]
         linked |= gains & loses & ~stages[rows, prey] & ~equations.is_derived[consumer]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, PopulationMask, Scalar, State
-from stagestruct.ecology.limits import as_number, as_value, is_traced
+from stagestruct.arrays import Array, PopulationMask, Scalar, State, is_traced
+from stagestruct.ecology.limits import as_number, as_value
 from stagestruct.ecology.model import system_of
 from stagestruct.ecology.system import System, with_arrays
 from stagestruct.equations.names import spelled

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stagestruct.arrays import Count
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Count, is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine import progress
 

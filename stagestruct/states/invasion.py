@@ -5,8 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from stagestruct.arrays import Parameters, Scalar, State
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Parameters, Scalar, State, is_traced
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import ABSORPTION, Equations
 from stagestruct.equations.names import index_of, label

@@ -2,8 +2,8 @@
 
 from typing import Any, Protocol
 
-from stagestruct.arrays import State
-from stagestruct.ecology.limits import is_batched, is_traced
+from stagestruct.arrays import State, is_traced
+from stagestruct.ecology.limits import is_batched
 from stagestruct.ecology.model import Model
 from stagestruct.ecology.system import System
 from stagestruct.ecology.tabular import Tabular

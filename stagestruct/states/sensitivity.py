@@ -6,8 +6,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from stagestruct.arrays import Matrix, Vector
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Matrix, Vector, is_traced
 from stagestruct.ecology.system import System
 from stagestruct.states.failure import SolveError
 from stagestruct.states.rates import TRACE_EFFECT

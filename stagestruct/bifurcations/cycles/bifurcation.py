@@ -22,6 +22,7 @@ from stagestruct.arrays import (
     Scalars,
     State,
     Vector,
+    is_traced,
 )
 from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation, side_of
 from stagestruct.bifurcations.cycles import defining_systems
@@ -33,7 +34,6 @@ from stagestruct.bifurcations.cycles.defining_systems import (
     TORUS,
     Solution,
 )
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import STATIC, System
 from stagestruct.engine.compiled import Compiled
 from stagestruct.engine.paths import Path

@@ -10,12 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from stagestruct.arrays import Array, Count, Flag, Matrix, Parameters, Scalar, State, Vector
+from stagestruct.arrays import (
+    Array,
+    Count,
+    Flag,
+    Matrix,
+    Parameters,
+    Scalar,
+    State,
+    Vector,
+    is_traced,
+)
 from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation, side_of
 from stagestruct.bifurcations.equilibria import defining_systems
 from stagestruct.bifurcations.equilibria.defining_systems import Critical, Setting
 from stagestruct.bifurcations.equilibria.normal_forms import Forms, lyapunov_coefficient
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.vmap import on_lanes
 from stagestruct.equations.derivatives import linearise

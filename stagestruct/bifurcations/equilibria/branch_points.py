@@ -15,10 +15,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, DynamicMask, Flag, Matrix, Parameters, State, Vector
+from stagestruct.arrays import (
+    Array,
+    DynamicMask,
+    Flag,
+    Matrix,
+    Parameters,
+    State,
+    Vector,
+    is_traced,
+)
 from stagestruct.bifurcations.bifurcation import DIVERGED, INFEASIBLE, OK, Bifurcation
 from stagestruct.bifurcations.equilibria.bifurcation import following, others_are_stable
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import STATIC, System
 from stagestruct.equations.derivatives import evaluate, linearise
 from stagestruct.equations.equations import Equations

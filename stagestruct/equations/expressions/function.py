@@ -6,9 +6,9 @@ from itertools import chain
 from operator import itemgetter
 from typing import Any
 
-import jax
 import numpy as np
 
+from stagestruct.arrays import is_traced
 from stagestruct.equations.expressions import graph
 from stagestruct.equations.expressions.graph import Node
 from stagestruct.equations.expressions.operations import implementation
@@ -32,7 +32,7 @@ class Function:
             return graph.rewritten(
                 self.outputs, lambda n: graph.as_node(given[n.value]) if n.op == "input" else n
             )
-        if any(isinstance(value, jax.core.Tracer) for value in given):
+        if is_traced(given):
             return self._run(self._jax_steps, given)
         with np.errstate(all="ignore"):
             return self._run(self._numpy_steps, given)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
-from stagestruct.arrays import Array, Indices, Vector
+from stagestruct.arrays import Array, Indices, Vector, is_traced
 from stagestruct.equations.expressions import graph
 from stagestruct.equations.expressions.graph import ONE, ZERO, Node
 from stagestruct.equations.expressions.operations import tangents
@@ -44,7 +44,7 @@ def functions_for(*vectors: Any) -> Any:
     """`numpy`, `jax.numpy`, or the few of their functions that build expressions here."""
     if is_symbolic(*vectors):
         return _SYMBOLIC
-    return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(vectors)) else np
+    return jnp if is_traced(vectors) else np
 
 
 def summed(groups: Bool[Array, "groups n"], x: Array) -> Array:

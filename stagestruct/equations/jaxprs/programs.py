@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from stagestruct.arrays import Array
+from stagestruct.arrays import Array, is_traced
 
 NUMBER = jax.ShapeDtypeStruct((), np.float64)
 # Rules for derivatives are compared to this order: one more than any analysis takes.
@@ -191,7 +191,7 @@ class ArrayProgram:
         self._flat = jax.jit(flat)
 
     def __call__(self, *leaves: Array) -> Array:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(leaves):
             return self._flat(*leaves)
         with jax.core.eval_context():
             return np.asarray(self._flat(*(np.asarray(leaf, float) for leaf in leaves)))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from stagestruct.arrays import is_traced
 from stagestruct.equations.expressions import graph
 from stagestruct.equations.expressions.function import Function
 from stagestruct.equations.expressions.graph import Node, apply
@@ -55,7 +56,7 @@ def graph_of(traced: ClosedJaxpr) -> tuple[list[Node] | None, int]:
     There is no graph if those are too many, or if the program has values that are not real.
     """
     jaxpr, constants = parts_of(traced)
-    if any(isinstance(c, jax.core.Tracer) for c in constants):
+    if is_traced(constants):
         raise TypeError("the model's functions use a traced value; pass it in params instead.")
     translation, given, used = _Translation(), [], 0
     if sum(v.aval.size - 1 for v in jaxpr.invars) > _MOST_ENTRIES:

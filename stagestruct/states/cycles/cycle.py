@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Complex
 
-from stagestruct.arrays import Array, Scalar
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Array, Scalar, is_traced
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.equations.names import label
 from stagestruct.states.biomasses import by_name, changed_parameters, community_of, read_state

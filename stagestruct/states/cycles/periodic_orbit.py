@@ -24,8 +24,8 @@ from stagestruct.arrays import (
     Scalar,
     State,
     Vector,
+    is_traced,
 )
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.equations import Equations

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Complex
 
-from stagestruct.arrays import Array, Matrix, Scalar
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Array, Matrix, Scalar, is_traced
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.tabular import beside
 from stagestruct.equations.names import label

@@ -20,8 +20,8 @@ from stagestruct.arrays import (
     PopulationMask,
     State,
     Vector,
+    is_traced,
 )
-from stagestruct.ecology.limits import is_traced
 from stagestruct.ecology.system import System
 from stagestruct.equations.equations import Equations
 from stagestruct.equations.names import label

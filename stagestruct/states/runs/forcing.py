@@ -12,8 +12,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Float, Int
 
-from stagestruct.arrays import Array, Scalar, State, Vector
-from stagestruct.ecology.limits import is_traced
+from stagestruct.arrays import Array, Scalar, State, Vector, is_traced
 from stagestruct.ecology.system import System
 from stagestruct.engine.compiled import Compiled
 from stagestruct.equations.jaxprs.programs import NUMBER, Program, trace

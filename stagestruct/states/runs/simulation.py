@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from stagestruct.arrays import Array, Count, State
-from stagestruct.ecology.limits import as_number, is_traced
+from stagestruct.arrays import Array, Count, State, is_traced
+from stagestruct.ecology.limits import as_number
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.system import System
 from stagestruct.states.biomasses import read_state, value_of
