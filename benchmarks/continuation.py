@@ -99,7 +99,7 @@ def cycle_branch() -> None:
     system = system_of(model)
     # The public call would also search for other branches, which AUTO-07p is not asked for.
     line = Line.of(system, "R_tot", np.array([0.6, 1.08]))
-    follower = CycleContinuation(system, Search(system, system.p[:, None]), line, np.zeros(4))
+    follower = CycleContinuation(system, Search(system, system.p[:, None], None), line, np.zeros(4))
 
     def follow() -> Any:
         return follower.follow(*branch_switching.from_hopf_points([solution_of(hopf)]))

@@ -19,6 +19,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import auto07p
 import baselines
@@ -34,6 +35,8 @@ import diamond
 import pentagon
 import stagestruct as ss
 from stagestruct.engine.allowance import cores
+from stagestruct.equations.equations import Equations
+from stagestruct.states import communities
 
 CORES = cores()
 THREE = ["R_max", "q_C", "m_C"]
@@ -238,6 +241,32 @@ def variables(size: Size) -> None:
         check(model, run.result, size.checked // 50)
 
 
+def structure(size: Size) -> None:
+    """Models with no parts, beside a search that makes no use of the form of their equations."""
+    chain, rivalry = ss.catalog.food_chain(10), np.random.default_rng(0).uniform(0, 1.2, (8, 8))
+
+    def competing(y: Any, p: Any) -> Any:
+        return {"B": y.B * (p.r + p.s * np.arange(8) / 8 - 0.5 * y.B - rivalry @ y.B)}
+
+    for what, model, names in (
+        (
+            "Food chain of 10, typed",
+            ss.parse(str(chain.equations), chain.params),
+            ("R_tot", "m_TC"),
+        ),
+        ("8 Lotka-Volterra competitors", ss.ode(competing, [("B", 8)], {"r": 1, "s": 0.1}), "rs"),
+    ):
+        spans = {name: (0.5 * model.params[name], 1.5 * model.params[name]) for name in names}
+        table = ss.sobol(spans, size.side)
+        run, found = timed_scan(what, model, table, repeats=size.repeats)
+        with (
+            patch.object(communities, "proved_needs", lambda *_: ()),
+            patch.object(Equations, "is_linear", property(lambda _: False)),
+        ):
+            blind, all_found = timed_scan("  Blind to the form", model, table, repeats=size.repeats)
+        print(f"  {blind.seconds / run.seconds:.1f} times faster; {all_found - found} missed")
+
+
 def _stored(side: int) -> tuple[float, float, float]:
     warnings.simplefilter("ignore", ss.UnresolvedWarning)
     model = diamond.stage_structured()
@@ -267,7 +296,8 @@ def store(size: Size) -> None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (grid, sobol, lessons, type3, variables, store)
+    section.__name__: section
+    for section in (grid, sobol, lessons, type3, variables, structure, store)
 }
 
 

@@ -13,6 +13,7 @@ from stagestruct.bifurcations.cycles.seasonal import SeasonalLine
 from stagestruct.bifurcations.equilibria.diagram import EquilibriumDiagram
 from stagestruct.bifurcations.equilibria.following import FollowedDiagram
 from stagestruct.bifurcations.gaps import Gap, warn_of
+from stagestruct.bifurcations.line import Line
 from stagestruct.bifurcations.ranges import read_range
 from stagestruct.bifurcations.threshold import Threshold, as_threshold, for_reading
 from stagestruct.ecology.limits import require_whole
@@ -84,7 +85,8 @@ def _equilibria_along(
     given = system, name, *read_range(system, name, span), require_whole("slices", slices, 3)
     if system.equations.seasons:
         return SeasonalLine(*given)
-    if near is None and communities.can_all_be_tried(system):
+    ranges = Line.of(system, name, np.array(given[2:4])).ranges
+    if near is None and communities.can_all_be_tried(system, ranges):
         return EquilibriumDiagram(*given).search_everywhere()
     require_searchable(system)
     followed = FollowedDiagram(*given)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from stagestruct.arrays import Array, LaneFloats, LaneParameters, Parameters
 from stagestruct.ecology.system import System
+from stagestruct.states.starvation import Ranges, ranges_of
 
 
 class Line(NamedTuple):
@@ -29,6 +30,10 @@ class Line(NamedTuple):
     @property
     def span(self) -> float:
         return self.stops[-1] - self.stops[0]
+
+    @property
+    def ranges(self) -> Ranges:
+        return ranges_of(self.at_each(self.bounds))
 
     def at(self, value: float) -> Parameters:
         return self.base + value * self.along

@@ -237,6 +237,22 @@ class Equations:
         places = set(map(self.entries[0].place, group))
         return self.has_graph and structure.vanish([self.expressions[k] for k in places], places)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the equilibria of each community solve a linear system, as Lotka-Volterra's do.
+
+        The rates of populations then are linear per capita, and all others as they stand.
+        """
+        if not self.has_graph or len(self.signed) or (self.members.sum(1) > 1).any():
+            return False
+        count, living = len(self.variables), self.members.any(0)
+        x, p = graph.inputs(count), graph.inputs(len(self.parameters), count)
+        rates = np.array([graph.as_node(rate) for rate in self.balance(np.array(x, object), p)])
+        return (
+            structure.degree(list(rates[living]), range(count)) <= 2
+            and structure.degree(list(rates[~living]), range(count)) <= 1
+        )
+
     def resident(self, community: Bool[Array, "... populations"]) -> Bool[Array, "... variables"]:
         """Mask of the resources, and of the variables of a community's members."""
         return ~(~community[..., None] & self.members).any(-2)

@@ -55,14 +55,14 @@ def prepared_search(system: System, points: Points, runs: bool) -> tuple[Search,
 
     If `runs` will follow in this process, their kernel is compiled meanwhile.
     """
-    samples, equations = points.samples(), system.equations
+    samples, ranges, equations = points.samples(), points.ranges(), system.equations
     # A web that is too large is refused before anything is compiled.
-    communities.possible(system)
+    communities.possible(system, ranges)
     prepare_roots(equations.averaged)
     if runs:
         prepare_segments(equations)
     with on_path(Path.FULL):
-        search = Search(system, samples)
+        search = Search(system, samples, ranges)
         search.excuse_unbounded(samples)
     for reason in search.misjudged():
         warn(f"{reason}.")
@@ -145,7 +145,7 @@ class _Sweep:
         communities: LaneInts | None = None,
     ) -> Roots:  # fmt: skip
         """The roots in these communities, or in all. One column of starts may serve all points."""
-        size, _, starts = x.shape
+        size, _, starts = (x := self.search.enough(x)).shape
         x = np.broadcast_to(x, (size, len(points), starts))
         every, found = self.search.communities if communities is None else communities, []
         step = max(1, MOST_LANES // (starts * len(every)))

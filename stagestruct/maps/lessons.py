@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from stagestruct.arrays import Array, Indices, LaneInts, LaneMask, LaneParameters, LaneStates
 from stagestruct.numerics.control import module_of
 from stagestruct.states.equilibria.newton import FOUND, SINGULAR
 from stagestruct.states.equilibria.roots import SAME, Guesses, Roots, attempt
 from stagestruct.states.equilibria.search import Search
+from stagestruct.states.starvation import Ranges, ranges_of
 
 # Roots of the sample that are tried as guesses, in each community.
 _CANDIDATES = 32
@@ -36,7 +37,7 @@ class Lesson(NamedTuple):
     slots: LaneInts
     has_lines: bool
     # The least and the greatest value of each parameter in the sample.
-    ranges: Float[Array, "2 parameters"]
+    ranges: Ranges
 
 
 def learned(search: Search, p: LaneParameters, roots: Roots) -> Lesson:
@@ -61,9 +62,7 @@ def learned(search: Search, p: LaneParameters, roots: Roots) -> Lesson:
     chosen = Roots.join(*tables)
     listed = np.array(slots, roots.community.dtype)
     several = np.unique(listed[1:][np.diff(listed) == 0])
-    return Lesson(
-        chosen.community, chosen.x, several, listed, has_lines, np.array([p.min(1), p.max(1)])
-    )
+    return Lesson(chosen.community, chosen.x, several, listed, has_lines, ranges_of(p))
 
 
 def lies_outside(lesson: Lesson, p: LaneParameters) -> LaneMask:

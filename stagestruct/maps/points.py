@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, UInt
 
 from stagestruct.arrays import Array, Indices, LaneParameters, Parameters, Vector
 from stagestruct.ecology.system import System
+from stagestruct.states.starvation import Ranges
 
 # Every axis is searched with no guess at this many intervals or more, at most this far apart.
 _COARSE_INTERVALS, _LONGEST_STRIDE = 16, 64
@@ -80,6 +81,12 @@ class Points:
         """These points alone, as rows."""
         columns = zip(self.values, self._places(points), strict=True)
         return Points(self.base, self.positions, tuple(values[at] for values, at in columns))
+
+    def ranges(self) -> Ranges:
+        ends = np.array([self.base, self.base])
+        for position, values in zip(self.positions, self.values, strict=True):
+            ends[:, position] = values.min(), values.max()
+        return ends
 
     def samples(self) -> LaneParameters:
         """The parameters of a few points from all over."""

@@ -8,11 +8,16 @@ from jaxtyping import Bool, Int
 from stagestruct.arrays import Array
 from stagestruct.ecology.system import System
 from stagestruct.equations.equations import BITS_IN_A_WORD, bits_of
+from stagestruct.states.starvation import Needs, Ranges, proved_needs, ranges_of
 
 # Each is searched from several starts, so more would take minutes for one parameter set.
 _MOST_COMMUNITIES = 2**17
 # With seasons each has its own runs and branches of cycles, whose cost grows with the variables.
 _MOST_WITH_SEASONS, _MOST_VARIABLES_WITH_SEASONS = 2**6, 12
+# A large web that only a proof brings within the limit is left to runs, unless this is quicker.
+_MOST_IN_PLACE_OF_RUNS = 2**11
+# With fewer populations a proof costs more than it saves: at one parameter set, and at many.
+_FEWEST_AT_A_POINT, _FEWEST_IN_RANGES = 8, 4
 
 
 def as_mask(system: System, community: Int[Array, "..."] | int) -> Bool[Array, "... populations"]:
@@ -36,15 +41,16 @@ def order(community: int) -> tuple[int, list[int]]:
     return community.bit_count(), [k for k in range(community.bit_length()) if community >> k & 1]
 
 
-def possible(system: System) -> Int[Array, " communities"]:
+def possible(system: System, ranges: Ranges | None = None) -> Int[Array, " communities"]:
     """Every community in which no member lacks all its food, in rising order of bits.
 
-    Of a large seasonal web, only the empty one and the whole.
+    It holds within the `ranges`, or else at the model's own values. Of a large seasonal web, it has
+    only the empty one and the whole.
     """
     count = len(system.populations)
     if system.equations.seasons and not can_all_be_tried(system) and count <= BITS_IN_A_WORD:
         return np.unique([0, 2**count - 1])
-    found = _possible(tuple(system.populations), system.facts.needs)
+    found = _possible(tuple(system.populations), _needs(system, ranges))
     if found is None:
         raise ValueError(
             f"this web of {len(system.populations)} populations is too large for a search that "
@@ -55,19 +61,30 @@ def possible(system: System) -> Int[Array, " communities"]:
     return found
 
 
-def can_all_be_tried(system: System) -> bool:
-    found = _possible(tuple(system.populations), system.facts.needs)
-    if found is None or not system.equations.seasons:
-        return found is not None
-    return (
+def can_all_be_tried(system: System, ranges: Ranges | None = None) -> bool:
+    populations = tuple(system.populations)
+    found = _possible(populations, system.facts.needs)
+    if found is None:
+        found = _possible(populations, _needs(system, ranges))
+        if found is None or len(found) > _MOST_IN_PLACE_OF_RUNS:
+            return False
+    return not system.equations.seasons or (
         len(found) <= _MOST_WITH_SEASONS and len(system.variables) <= _MOST_VARIABLES_WITH_SEASONS
     )
 
 
+def _needs(system: System, ranges: Ranges | None) -> Needs:
+    """As the parts of a web state them; for any other model, as its equations prove them."""
+    fewest = _FEWEST_AT_A_POINT if ranges is None else _FEWEST_IN_RANGES
+    if system.facts.needs or not fewest <= len(system.populations) <= BITS_IN_A_WORD:
+        return system.facts.needs
+    return proved_needs(
+        system.equations, ranges_of(system.p[:, None]) if ranges is None else ranges
+    )
+
+
 @lru_cache(maxsize=32)
-def _possible(
-    populations: tuple[str, ...], needs: tuple[tuple[str, frozenset[str]], ...]
-) -> Int[Array, " communities"] | None:
+def _possible(populations: tuple[str, ...], needs: Needs) -> Int[Array, " communities"] | None:
     if len(populations) > BITS_IN_A_WORD:
         return None
     bit = {name: 1 << k for k, name in enumerate(populations)}

@@ -29,7 +29,7 @@ class SeasonalLine(EquilibriumDiagram):
         super().__init__(system, name, low, high, slices)
         self.exhaustive = communities.can_all_be_tried(system)
         self._p = self.line.at_each(self.line.stops)
-        self.search = Search(system, self._p[:, [len(self.line.stops) * 2 // 3]])
+        self.search = Search(system, self._p[:, [len(self.line.stops) * 2 // 3]], self.line.ranges)
         self.roots = roots_at(self.search, self._p)
         self._scale = usual_biomass(
             system.equations, self.roots, self._p.shape[1], self.search.scale

@@ -78,7 +78,7 @@ class EquilibriumBranch:
 
 def roots_at(search: Search, p: LaneParameters, *guesses: Guesses) -> Roots:
     """All equilibria at some values of the parameter, other than the stops."""
-    points = np.arange(p.shape[1])
+    points, search = np.arange(p.shape[1]), search.covering(p)
     roots = search.everywhere(p, points, _STARTS)
     if guesses:
         roots = roots.merged(solve(search.equations, p, Guesses.join(*guesses), NEAR))[0]
@@ -148,7 +148,7 @@ class EquilibriumDiagram:
         """Sets `search` and `roots`, and gives the usual size of each variable."""
         stops = self.line.stops
         p, points = self.line.at_each(stops), np.arange(len(stops))
-        search = self.search = Search(self.system, p[:, [len(stops) * 2 // 3]])
+        search = self.search = Search(self.system, p[:, [len(stops) * 2 // 3]], self.line.ranges)
         roots = search.completed(p, points, search.along(p, _STARTS))
         for k in np.flatnonzero(
             doubts(self.system.equations, roots, len(stops))[1:-1] == Doubt.INCOMPLETE

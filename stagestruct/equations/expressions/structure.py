@@ -1,5 +1,6 @@
 """What the form of an expression shows, whatever the values in it."""
 
+import math
 from collections.abc import Collection, Sequence
 
 from stagestruct.equations.expressions import graph
@@ -50,6 +51,23 @@ def denominators(outputs: Sequence[Node]) -> list[Node]:
             if node.op == "div" or (node.op == "power" and node.value < 0):
                 found.append(node.args[-1])
     return list(dict.fromkeys(found))
+
+
+def degree(outputs: Sequence[Node], variables: Collection[int]) -> float:
+    """The highest that they have as polynomials in these inputs; infinite if one is none."""
+    known: dict[Node, float] = {}
+    for node in graph.in_order(outputs):
+        own = [known[arg] for arg in node.args]
+        if not any(own):
+            known[node] = node.op == "input" and node.value in variables
+        elif node.op in ("add", "sub", "neg", "barrier") or (node.op == "div" and not own[1]):
+            known[node] = max(own)
+        elif node.op == "mul":
+            known[node] = sum(own)
+        else:
+            is_polynomial = node.op == "power" and node.value > 0
+            known[node] = own[0] * node.value if is_polynomial else math.inf
+    return max((known[node] for node in outputs), default=0)
 
 
 def _zeros(outputs: Sequence[Node], absent: Collection[int]) -> tuple[set[Node], list[Node]]:

@@ -36,6 +36,7 @@ from stagestruct.states.rates import (
     per_capita,
     resident_variables,
 )
+from stagestruct.states.starvation import GREATEST_BIOMASS, LEAST_BIOMASS
 
 # A rate this small beside its own terms counts as zero: the model is on a threshold.
 NEUTRAL = 1e-10
@@ -46,8 +47,6 @@ _TOLERANCE = 1e-9
 _ROUNDING, _SMALL_STEP = 4e-15, 1e-3
 # One step changes a biomass by no more than these factors, which keeps it positive.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.1, 30
-# A search that leaves this range has lost a member, or run away. It lies far above the trace.
-_LEAST_BIOMASS, _GREATEST_BIOMASS = 1e-60, 1e60
 # A relative pivot at rounding error means a line of roots. One near its square root means a fold,
 # since a double root is found only to that accuracy.
 _SINGULAR_PIVOT, _FOLD_PIVOT = 1e-13, 1e-7
@@ -112,8 +111,8 @@ def step(
     relative = (xp.abs(change) / x).max(0)
     exact = (xp.abs(f * weight).max(0) < _ROUNDING) & (relative < _SMALL_STEP)
     converged = (relative < _TOLERANCE) | exact
-    emptied = has(resident) & ~has(new > _LEAST_BIOMASS)
-    lost = emptied.any(0) | ~(new < _GREATEST_BIOMASS).all(0)
+    emptied = has(resident) & ~has(new > LEAST_BIOMASS)
+    lost = emptied.any(0) | ~(new < GREATEST_BIOMASS).all(0)
     # Row by row, since XLA would not vectorise its own reduction here.
     columns = reduce(xp.maximum, xp.abs(matrix))
     return Iterate(

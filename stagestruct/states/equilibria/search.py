@@ -1,7 +1,9 @@
 """Finding every equilibrium at many parameter sets, with no guess."""
 
+from copy import copy
+
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from stagestruct.arrays import Array, Indices, LaneInts, LaneParameters, LaneStates
 from stagestruct.ecology.system import System
@@ -12,6 +14,7 @@ from stagestruct.states.equilibria.newton import SINGULAR, STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Guesses, Roots, solve
 from stagestruct.states.failure import Doubt
 from stagestruct.states.rates import jacobians
+from stagestruct.states.starvation import Ranges, ranges_of
 
 # Iterations allowed from a neighbour's root, from a start of the right size, and from any start.
 NEAR, SIZED, WIDE = 12, 24, 60
@@ -35,11 +38,14 @@ class Search:
     A seasonal model has no equilibria. Those of its averaged model are found, to start runs from.
     """
 
-    def __init__(self, system: System, samples: LaneParameters) -> None:
-        """Learn the size of each variable from a few parameter sets: units are the user's."""
-        self.system = system
-        self.communities = self.checked = communities.possible(system)
-        if not communities.can_all_be_tried(system):
+    def __init__(self, system: System, samples: LaneParameters, ranges: Ranges | None) -> None:
+        """Learn the size of each variable from a few parameter sets: units are the user's.
+
+        It serves for points within the `ranges`; with none, for the model's own values.
+        """
+        self.system, self.ranges = system, ranges
+        self.communities = self.checked = communities.possible(system, ranges)
+        if system.equations.seasons and not communities.can_all_be_tried(system):
             self.checked = self.checked[:0]
         self.scale = np.ones(len(system.variables))
         points = np.arange(samples.shape[1])
@@ -52,6 +58,20 @@ class Search:
     @property
     def equations(self) -> Equations:
         return self.system.equations.averaged
+
+    def covering(self, p: LaneParameters) -> "Search":
+        """For these points too, at which a consumer may have no need of its food."""
+        own = self.system.p if self.ranges is None else self.ranges.T
+        wider = copy(self)
+        wider.ranges = ranges_of(np.c_[own, p])
+        more = np.setdiff1d(communities.possible(self.system, wider.ranges), self.communities)
+        wider.communities = np.union1d(self.communities, more)
+        wider.checked = np.union1d(self.checked, more)
+        return wider
+
+    def enough(self, x: Float[Array, "... starts"]) -> Float[Array, "... starts"]:
+        """Of these starts. Newton's method solves a linear community from any one."""
+        return x[..., :1] if self.equations.is_linear else x
 
     def misjudged(self) -> list[str]:
         return misjudged_sizes(self.system.equations, self.pilot)
@@ -76,7 +96,7 @@ class Search:
 
     def everywhere(self, p: LaneParameters, points: Indices, starts: int) -> Roots:
         """Roots from so many starts in each community."""
-        return self._from_starts(p, *self._all(points), self.sized(starts, 0), SIZED)
+        return self._from_starts(p, *self._all(points), self.enough(self.sized(starts, 0)), SIZED)
 
     def along(self, p: LaneParameters, starts: int) -> Roots:
         """The same at points that follow one another on a line.
@@ -84,7 +104,7 @@ class Search:
         With many communities, neighbours share out the starts, and then pass on their roots.
         """
         points = np.arange(p.shape[1])
-        if len(self.communities) <= _MANY_COMMUNITIES:
+        if len(self.communities) <= _MANY_COMMUNITIES or self.equations.is_linear:
             return self.everywhere(p, points, starts)
         shares = np.array_split(self.sized(starts, 0), _SHARING, axis=1)
         found = [
@@ -104,7 +124,7 @@ class Search:
         self, p: LaneParameters, points: Indices, roots: Roots, thorough: bool = False
     ) -> Roots:
         """The roots of these points, with those that invasions and harder searches add."""
-        if thorough:
+        if thorough := thorough and not self.equations.is_linear:
             roots = self._assembled(p, roots, roots, thorough)
         for attempt, starts in enumerate(_HARDER_STARTS):
             point, community = self.lacking(points, roots)
@@ -276,7 +296,7 @@ def misjudged_sizes(equations: Equations, roots: Roots) -> list[str]:
 def search_one(system: System) -> tuple[Search, Roots]:
     """The most careful search, for the model's own parameter values."""
     p, point = system.p[:, None], np.zeros(1, int)
-    search = Search(system, p)
+    search = Search(system, p, None)
     starts = int(np.clip(1024 // len(search.communities), 8, 128))
     roots, _ = search.everywhere(p, point, starts).merged(search.pilot)
     return search, judged(search.equations, p, search.completed(p, point, roots, thorough=True))
