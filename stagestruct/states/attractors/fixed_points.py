@@ -174,7 +174,11 @@ def _verdict(step: _Step, size: LaneFloats, first_size: LaneFloats) -> LaneInts:
         (step.is_past_a_doubling(), Verdict.DOUBLED),
         (converged | step.needless | (step.largest > _HOPELESS), Verdict.FAILED),
     ]
-    return np.select([holds for holds, _ in rules], [int(v) for _, v in rules], _GOING_ON)
+    verdict = np.full(len(size), _GOING_ON)
+    # The first that holds decides.
+    for holds, own in reversed(rules):
+        verdict[holds] = own
+    return verdict
 
 
 def _repeats(segment: Segment) -> LaneFloats:

@@ -156,11 +156,15 @@ def alike(a: LimitSets, b: LimitSets, rough: bool = False) -> LaneMask:
 
 def representatives(limit_sets: LimitSets, rows: Indices, rough: bool = False) -> Indices:
     """For each of these rows, the first of them at the same point that is like it."""
-    chosen = np.empty(len(rows), int)
-    left = np.argsort(limit_sets.point[rows], kind="stable")
+    chosen, point = rows.copy(), limit_sets.point[rows]
+    left = np.argsort(point, kind="stable")
     while len(left):
-        first = np.flatnonzero(np.diff(limit_sets.point[rows[left]], prepend=-1))
-        leader = rows[left[first]].repeat(np.diff(first, append=len(left)))
+        follows = np.zeros(len(left), bool)
+        follows[1:] = point[left[1:]] == point[left[:-1]]
+        if not follows.any():
+            break
+        leader = rows[left[~follows]][np.cumsum(~follows)[follows] - 1]
+        left = left[follows]
         same = alike(limit_sets[rows[left]], limit_sets[leader], rough) | (rows[left] == leader)
         chosen[left[same]] = leader[same]
         left = left[~same]

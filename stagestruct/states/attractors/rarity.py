@@ -39,7 +39,7 @@ class Rarity:
         self, runs: Indices, start: LaneCoordinates, segment: Segment, common: LaneDynamicMasks
     ) -> None:
         """`common` marks what was not rare at some time in this segment."""
-        back, usual = self.is_total & common, self.usual[:, runs]
+        back, usual = self.is_total & common, self.usual.take(runs, 1)
         depth, trough = (np.where(back, usual - u, 0.0).max(0) for u in (start, segment.low))
         deeper = trough > (1 + _STILL_DEEPENING) * self.trough[runs]
         self.deepening[runs], self.trough[runs] = deeper * (self.deepening[runs] + 1), trough
@@ -58,6 +58,8 @@ class Rarity:
 
     def absorbed(self, runs: Indices, start: LaneCoordinates, segment: Segment) -> LaneDynamicMasks:
         """The absorbing populations that are about to reach 0."""
+        if not self.is_absorbing.any():
+            return np.zeros(start.shape, bool)
         rare = self.is_absorbing & (segment.u < self.usual[:, runs] - RARE)
         return rare & (segment.slope * segment.time < -_PLUNGE * np.abs(segment.u - start))
 

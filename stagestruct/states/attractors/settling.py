@@ -20,10 +20,11 @@ from stagestruct.states.attractors.limit_sets import Kind, LimitSets, is_steady,
 from stagestruct.states.attractors.loops import loop_members
 from stagestruct.states.attractors.rarity import RARE, UNBOUNDED, Rarity
 from stagestruct.states.attractors.seasonal_runs import settle_in_seasons
-from stagestruct.states.equilibria.newton import OPEN, STABLE, UNSURE
+from stagestruct.states.attractors.sinks import CAPTURE, Sinks
+from stagestruct.states.equilibria.newton import STABLE, UNSURE
 from stagestruct.states.equilibria.roots import Roots
 from stagestruct.states.failure import Doubt
-from stagestruct.states.log_coordinates import ABSENT, ABSENT_FOR_GOOD, FLOOR, Chart
+from stagestruct.states.log_coordinates import ABSENT_FOR_GOOD, FLOOR, Chart
 from stagestruct.states.runs.segments import (
     Segment,
     amplitude,
@@ -32,8 +33,6 @@ from stagestruct.states.runs.segments import (
     tolerance_for,
 )
 
-# A stable equilibrium has captured a run this close to it, in logarithms.
-_CAPTURE = 2e-3
 # In steps. Short at first, since most runs are captured early.
 _FIRST_SEGMENT, _LONGEST_SEGMENT = 96, 1536
 # A return counts within this share of the amplitude, or of the last number if a deep trough makes
@@ -131,9 +130,9 @@ class _Runs:
         self, chart: Chart, p: LaneParameters, scale: LaneStates, roots: Roots, point: Indices,
         u: LaneCoordinates, learner: Learner | None,
     ) -> None:  # fmt: skip
-        self.chart, self.p, self.roots = chart, p[:, point], roots
-        self.targets = chart.encode(roots.x)
-        self.usual = chart.encode(scale)[:, point]
+        self.chart, self.p, self.roots = chart, p.take(point, 1), roots
+        self.sinks = Sinks(chart, roots)
+        self.usual = chart.encode(scale).take(point, 1)
         self.is_log = chart.is_log[:, None]
         self.learner, self.rarity = learner, Rarity(chart, self.usual)
         self.starts, self.has_collapsed = u, np.zeros(len(point), bool)
@@ -154,30 +153,36 @@ class _Runs:
 
     def advance(self, steps: int, patient: bool, budget: int) -> None:
         sets, a = self.sets, self.active
-        start, resident = sets.u[:, a], sets.resident[:, a]
+        # `take` keeps each row together in memory, which halves the cost of all that follows.
+        start, resident, p, usual, alive = (
+            own.take(a, 1) for own in (sets.u, sets.resident, self.p, self.usual, self.alive)
+        )
         size = self.size[a]
         radius = self.nearness[a] * np.minimum(size, _WIDEST)
         segment = integrate_segments(
-            self.chart.equations, steps, start, self.p[:, a], self.h[a], np.full(len(a), np.inf),
+            self.chart.equations, steps, start, p, self.h[a], np.full(len(a), np.inf),
             tolerance_for(size), resident, radius, np.zeros(len(a), int),
         )  # fmt: skip
-        now = ((segment.high > self.usual[:, a] - RARE) & self.alive[:, a])[self.chart.head]
-        self._weigh(segment, start, now)
+        now = ((segment.high > usual - RARE) & alive)[self.chart.head]
+        rising = self.is_log & (segment.u > start)
+        # A rare member must be in decline.
+        fading = ~(rising & alive) & (~self.is_log | (segment.high < usual - 3 * RARE))
+        self._weigh(segment, now, fading, (now == resident).all(0))
         self.h[a], self.size[a] = segment.h, amplitude(segment.low, segment.high, now)
-        self._watch_the_rare(segment, start, now)
-        sets.u[:, a] = np.where(self.alive[:, a] | ~self.is_log, segment.u, ABSENT_FOR_GOOD)
+        alive = self._watch_the_rare(segment, start, now, alive)
+        sets.u[:, a] = np.where(alive | ~self.is_log, segment.u, ABSENT_FOR_GOOD)
         sets.resident[:, a], self.heading[:, a] = now, segment.slope
 
         over = np.zeros(len(sets), bool)
         for doubt, failed in (
             (Doubt.INTEGRATION, ~(segment.time > 0) | ~np.isfinite(segment.u).all(0)),
-            (Doubt.UNBOUNDED, (self.is_log & (segment.u > self.usual[:, a] + UNBOUNDED)).any(0)),
+            (Doubt.UNBOUNDED, (self.is_log & (segment.u > usual + UNBOUNDED)).any(0)),
         ):
             sets.detail[a[failed]], over[a[failed]] = doubt, True
         over[self._captured(a[~over[a]])] = True
         if self.learner and len(still := a[~over[a] & (self.size[a] < self.learner.stillness)]):
             self.roots = self.learner.learn(sets.u[:, still], sets.resident[:, still])
-            self.targets = self.chart.encode(self.roots.x)
+            self.sinks = Sinks(self.chart, self.roots)
             over[self._captured(still)] = True
         over[self._looping(a[~over[a] & self.rarity.may_be_on_a_loop(a)])] = True
         repeats = (
@@ -190,7 +195,7 @@ class _Runs:
         # A fixed point costs ten to thirty periods, so long periods are left to look irregular.
         # Closing a cycle and pushing a run off both reset what is rare, which would lose its
         # ratios.
-        free_of_ratios = (self.alive[:, a] & ~now)[self.rarity.in_ratios].sum(0) < 2
+        free_of_ratios = (alive & ~now)[self.rarity.in_ratios].sum(0) < 2
         repeats &= free_of_ratios
         repeats &= (self.size[a] > _SUSTAINED * size) & (self.wasted[a] + cost < budget / 8)
         sets.community[a] = self.chart.members(now)
@@ -206,10 +211,10 @@ class _Runs:
                 ~over[a]
                 & (self.steady[a] >= _STEADY)
                 & ~self.rarity.is_deepening(a)
-                & (self.size[a] > np.maximum(_UNDIMINISHED * size, 5 * _CAPTURE))
+                & (self.size[a] > np.maximum(_UNDIMINISHED * size, 5 * CAPTURE))
             ]
             sets.kind[irregular], over[irregular] = Kind.IRREGULAR, True
-        invaded = (self._rising(segment, start) & ~now).any(0)
+        invaded = (rising & alive & ~now).any(0)
         still = a[~over[a] & (self.size[a] < _HELD) & ~invaded & free_of_ratios]
         self._perturb(still)
         given_up = still[self.perturbations[still] > _MOST_PERTURBATIONS]
@@ -239,18 +244,18 @@ class _Runs:
         self.active = np.setdiff1d(self.active, over)
 
     def _watch_the_rare(
-        self, segment: Segment, start: LaneCoordinates, now: LaneDynamicMasks
-    ) -> None:
-        """A run goes on without the populations that it has lost for good."""
+        self, segment: Segment, start: LaneCoordinates, now: LaneDynamicMasks,
+        alive: LaneDynamicMasks,
+    ) -> LaneDynamicMasks:  # fmt: skip
+        """What is still alive. A run goes on without the populations that it has lost for good."""
         a = self.active
         self.rarity.note(a, start, segment, now)
-        collapsed = self.rarity.collapsed(a, start, segment, self.alive[:, a])
-        self.has_collapsed[a] |= collapsed.any(0)
-        lost = (collapsed | self.rarity.absorbed(a, start, segment))[self.chart.head] & self.alive[
-            :, a
-        ]
-        self.alive[:, a] &= ~lost
-        self.h[a[lost.any(0)]] = 0.0
+        collapsed = self.rarity.collapsed(a, start, segment, alive)
+        lost = (collapsed | self.rarity.absorbed(a, start, segment))[self.chart.head] & alive
+        if lost.any():
+            self.has_collapsed[a] |= collapsed.any(0)
+            self.alive[:, a], self.h[a[lost.any(0)]] = alive & ~lost, 0.0
+        return alive & ~lost
 
     def _looping(self, runs: Indices) -> Indices:
         """Those of these runs that keep going round a loop."""
@@ -288,6 +293,8 @@ class _Runs:
 
     def _unmatched(self, runs: Indices, over: LaneMask) -> LaneMask:
         """End the runs that match a known cycle. Of the rest, mark one of each look."""
+        if not len(runs):
+            return np.zeros(0, bool)
         known = np.flatnonzero(self.sets.kind == Kind.CYCLE)
         known = known[np.isin(self.sets.point[known], self.sets.point[runs])]
         like = representatives(self.sets, np.r_[known, runs])[len(known) :]
@@ -295,45 +302,32 @@ class _Runs:
         self.same_as[runs[matched]], over[runs[matched]] = like[matched], True
         return like == runs
 
-    def _rising(self, segment: Segment, start: LaneCoordinates) -> LaneDynamicMasks:
-        return self.is_log & self.alive[:, self.active] & (segment.u > start)
-
-    def _weigh(self, segment: Segment, start: LaneCoordinates, resident: LaneDynamicMasks) -> None:
+    def _weigh(
+        self, segment: Segment, resident: LaneDynamicMasks, fading: LaneDynamicMasks, same: LaneMask
+    ) -> None:
         """Count the segments in a row that show one lasting oscillation, and pool their ranges."""
         sets, a = self.sets, self.active
-        low, high, mean = sets.low[:, a], sets.high[:, a], segment.integral / segment.time
-        # A rare member must be in decline.
-        fading = ~self._rising(segment, start) & (
-            ~self.is_log | (segment.high < self.usual[:, a] - 3 * RARE)
-        )
-        now = segment.low, segment.high, mean
-        steady = is_steady((low, high, sets.mean[:, a]), now, segment.travel, resident, fading)
-        steady &= (resident == sets.resident[:, a]).all(0)
+        low, high, mean = before = sets.low.take(a, 1), sets.high.take(a, 1), sets.mean.take(a, 1)
+        now = segment.low, segment.high, segment.integral / segment.time
+        steady = same & is_steady(before, now, segment.travel, resident, fading)
         self.steady[a] = count = np.where(steady, self.steady[a] + 1, 0)
         pooled = count > 1
         sets.low[:, a] = np.where(pooled, np.minimum(low, segment.low), segment.low)
         sets.high[:, a] = np.where(pooled, np.maximum(high, segment.high), segment.high)
-        sets.mean[:, a] = np.where(pooled, (sets.mean[:, a] + mean) / 2, mean)
+        sets.mean[:, a] = np.where(pooled, (mean + now[2]) / 2, now[2])
 
     def _captured(self, runs: Indices) -> Indices:
-        sets, roots, chart = self.sets, self.roots, self.chart
-        rows, owner = roots.rows_at(sets.point[runs])
-        run = runs[owner]
-        # Populations that the run lacks cannot invade, so more equilibria can capture it.
-        lacks = ~chart.members(self.alive[:, run])
-        invaders = roots.invaders[rows]
-        sheltered = (invaders != 0) | (roots.has(OPEN)[rows] & self.has_collapsed[run])
-        sheltered &= invaders & ~lacks == 0
-        target, u = self.targets[:, rows], sets.u[:, run]
-        there = (target > ABSENT)[chart.head]
-        gone = ~self.is_log | (u < self.usual[:, run] - RARE)
-        near = np.where(there, np.abs(u - target) < _CAPTURE, gone).all(0)
-        near &= roots.has(STABLE)[rows] | (sheltered & (self.size[run] < _STOPPED))
-        run = run[near]
-        sets.kind[run], sets.detail[run] = Kind.EQUILIBRIUM, rows[near]
-        sets.resident[:, run] = there[:, near]
+        sets, roots = self.sets, self.roots
+        stopped = self.size[runs] < _STOPPED
+        own, rows = self.sinks.capturing(
+            sets.point[runs], *(a.take(runs, 1) for a in (sets.u, self.usual, self.alive)),
+            stopped, self.has_collapsed[runs],
+        )  # fmt: skip
+        run = runs[own]
+        sets.kind[run], sets.detail[run] = Kind.EQUILIBRIUM, rows
+        sets.resident[:, run] = self.sinks.resident[:, rows]
         # Its start is kept, since only runs from the right side end there.
-        collapsed = run[self.has_collapsed[run] & ~roots.has(STABLE)[rows[near]]]
+        collapsed = run[self.has_collapsed[run] & ~roots.has(STABLE)[rows]]
         sets.kind[collapsed], sets.u[:, collapsed] = Kind.COLLAPSE, self.starts[:, collapsed]
         return run
 

@@ -68,6 +68,8 @@ def made_feasible(
     equations: Equations, x: LaneStates, p: LaneParameters
 ) -> tuple[LaneStates, LaneMask]:
     """States shrunk until no derived variable is negative, and whether that worked."""
+    if not equations.derived:
+        return x, np.ones(x.shape[1], bool)
     x, wrong = x.copy(), np.arange(x.shape[1])
     for factor in _SHRINKING:
         wrong = wrong[~is_feasible(equations, x[:, wrong], p[:, wrong])]

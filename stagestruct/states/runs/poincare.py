@@ -55,11 +55,11 @@ def with_copies(size: int, count: int) -> tuple[Int[Array, "runs dynamic"], Lane
     own, other = full * VECTOR, (0, VECTOR // 2, VECTOR)[rest]
     run = np.arange(count)[:, None]
     places = np.hstack([run * own + np.arange(own), count * own + run * other + np.arange(other)])
-    behind = np.r_[np.arange(own) % VECTOR, np.arange(other)]
+    behind = np.arange(own + other) % VECTOR
     # One more lane, which follows no other, for the padding to copy.
     owner, leader = np.full(places.size + 1, count - 1), np.zeros(places.size + 1, int)
     owner[places], leader[places] = run, behind
-    return places[:, np.r_[0, np.flatnonzero(behind)[: size - 1]]], owner, leader
+    return places[:, [0, *np.flatnonzero(behind)[: size - 1]]], owner, leader
 
 
 def poincare_map(
@@ -79,15 +79,15 @@ def poincare_map(
     nudge = NUDGE * np.clip(size, 1e-2, 1)[:, None] * inward
 
     lanes, owner, leader = with_copies(m, count)
-    starts = u[:, owner]
+    starts = u.take(owner, 1)
     starts[:, lanes[:, 1:]] += np.moveaxis(nudge[..., None] * directions, -1, 0)
     segments = integrate_segments(
-        chart.equations, steps, starts, p[:, owner], np.zeros(len(owner)),
-        _LONGEST_WAIT * period[owner], 0.3 * tolerance_for(size)[owner], resident[:, owner],
+        chart.equations, steps, starts, p.take(owner, 1), np.zeros(len(owner)),
+        _LONGEST_WAIT * period[owner], 0.3 * tolerance_for(size)[owner], resident.take(owner, 1),
         _RETURN_RADIUS * size[owner], leader,
-        heading=heading[:, owner], abreast=size[owner] > _SHEARED,
+        heading=heading.take(owner, 1), abreast=size[owner] > _SHEARED,
     )  # fmt: skip
-    segment = Segment(*(a[..., lanes[:, 0]] for a in segments))
+    segment = Segment(*(a.take(lanes[:, 0], -1) for a in segments))
 
     # The gap, and its change with each nudge, slid along the flow into the plane.
     moves = np.moveaxis(segments.u[:, lanes] - segment.u[..., None], 0, -1)
