@@ -1,6 +1,7 @@
 """What a GPU would get, counted on one thread of a CPU: `python benchmarks/devices.py [SETS]`.
 
-The program that a GPU runs is run here by XLA, far more slowly than the CPU's own path.
+The program that a GPU runs is run here by XLA, far more slowly than the CPU's own machine code. So
+each share of the time is given for both.
 """
 
 import sys
@@ -17,15 +18,20 @@ from scans import SIX, plane
 
 import diamond
 import stagestruct as ss
+from stagestruct.engine import kernel as kernels
+from stagestruct.engine import paths
 from stagestruct.engine.kernel import ACCELERATOR_WIDTHS, Kernel
-from stagestruct.maps.scans import resident, scan
+from stagestruct.engine.native.assembly import UnsupportedError
+from stagestruct.maps.scans import resident
+from stagestruct.states.equilibria.newton import solve_roots
+from stagestruct.states.runs import segments
 
 WIDEST = ACCELERATOR_WIDTHS[-1]
-# One tile that is large enough for the widest batch. A longer scan is more tiles, and fuller ones.
-SETS = 2**15
+# Of equilibria alone, and with attractors.
+SETS, SIMULATED = 2**20, 2**16
 
 
-def counted(work: Callable[[], Any]) -> tuple[Any, Counter]:
+def counted(work: Callable[[], Any], as_a_gpu: bool = True) -> tuple[Any, Counter]:
     tally, program, call = Counter(), resident._program, Kernel.__call__
 
     def tile(plan: Any, given: Any) -> Any:
@@ -48,8 +54,7 @@ def counted(work: Callable[[], Any]) -> tuple[Any, Counter]:
 
     with (
         patch.object(resident, "_program", tile),
-        patch.object(resident, "is_worthwhile", lambda: True),
-        patch.object(scan, "is_worthwhile", lambda: True),
+        patch.object(paths, "has_accelerator", lambda: as_a_gpu),
         patch.object(Kernel, "__call__", kernel),
     ):
         start = time.perf_counter()
@@ -65,7 +70,10 @@ def scans(sets: int) -> None:
         ("Grid", plane(round(sets**0.5))),
         ("Table", ss.sobol(SIX, sets, log="z")),
     ):
-        result, n = counted(partial(ss.scan, model, points, threads=1, tile_size=2**17))
+        work = partial(ss.scan, model, points, threads=1)
+        _, n = counted(work, as_a_gpu=False)
+        print(f"{name}, on the CPU's own path: {n['kernels'] / n['all']:.0%} in kernels")
+        result, n = counted(work)
         own = 8 * len(dict(points)) * sets + sum(a.nbytes for a in result.data_vars.values())
         host = n["all"] - n["resident"]
         print(
@@ -74,12 +82,31 @@ def scans(sets: int) -> None:
             f"parameters and results cross; {n['unusual'] / sets:.2%} of the sets left to the "
             f"host, which takes {host / sets * 1e6:.1f} µs a set in all"
         )
-    _, n = counted(lambda: ss.scan(model, ss.sobol(SIX, 512, log="z"), attractors=True, threads=1))
-    print(f"Table of 512 with attractors: {n['kernels'] / n['all']:.0%} of the time in kernels")
-    _, n = counted(lambda: ss.regime_map(model, plane(1025), threads=1))
-    print(f"Map of 1025 by 1025: {n['filled'] / n['kernels']:.1%} of the lanes filled, by time")
+
+
+def runs(sets: int) -> None:
+    model = diamond.stage_structured()
+
+    def report(what: str, work: Callable[[], Any]) -> None:
+        ss.scan(model, plane(4), attractors=True)
+        _, n = counted(work)
+        print(
+            f"{what}: {n['kernels'] / n['all']:.1%} of the time in kernels, with "
+            f"{n['filled'] / n['kernels']:.1%} of the lanes filled, by time; the host takes "
+            f"{n['all'] - n['kernels']:.1f} s"
+        )
+
+    table = partial(ss.scan, model, ss.sobol(SIX, sets, log="z"), attractors=True, threads=1)
+    report("Map of 1025 by 1025", partial(ss.regime_map, model, plane(1025), threads=1))
+    report(f"Table of {sets:,} with attractors, in machine code", table)
+    for kernel in (solve_roots, segments._KERNEL):
+        kernel._choice.cache_clear()
+    with patch.object(kernels, "Source", side_effect=UnsupportedError):
+        report("The same, compiled by XLA", table)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ss.UnresolvedWarning)
-    scans(int(sys.argv[1]) if sys.argv[1:] else SETS)
+    count = int(sys.argv[1]) if sys.argv[1:] else SETS
+    scans(count)
+    runs(min(count, SIMULATED))

@@ -69,6 +69,11 @@ def devices_for_batches() -> list[Any]:
     return [chosen] if (chosen := _chosen()) else jax.local_devices()
 
 
+def has_accelerator() -> bool:
+    """Whether batches go to a GPU, which only wide ones fill."""
+    return bool(devices_for_batches()[0].platform != "cpu")
+
+
 def platform() -> str:
     return device().platform
 

@@ -51,8 +51,8 @@ def default_tile_size(points: int, roots_per_point: float, variables: int) -> in
     """Large enough to spread overheads, small enough to fill all workers and stay in memory."""
     most = int(2**21 / max(roots_per_point * variables, 32))
     # A GPU's batches are wider, and a tile must fill them.
-    most *= 1 if paths.devices_for_batches()[0].platform == "cpu" else 4
-    return max(16, min(most, max(points // 8, 256)))
+    most, least = (4 * most, 4096) if paths.has_accelerator() else (most, 256)
+    return max(16, min(most, max(points // 8, least)))
 
 
 def attributes(system: System, what: str, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,8 @@ from stagestruct.arrays import (
     LaneMask,
     LaneStates,
 )
+from stagestruct.engine import paths
+from stagestruct.engine.kernel import ACCELERATOR_WIDTHS
 from stagestruct.maps.equilibria import sum_by_point
 from stagestruct.maps.points import Midpoints, Pairs, Points, scrambled
 from stagestruct.maps.runs import Runs, reached
@@ -39,8 +41,10 @@ from stagestruct.states.log_coordinates import Chart
 # Spread-out runs at each coarse point, by default.
 STARTS = 24
 # Each task pays for the same rounds in Python, so fewer runs are one task, whose kernels share the
-# cores. Tasks have at most the second number.
-_FEWEST_RUNS, _MOST_RUNS = 600, 4096
+# cores. Tasks have less than twice the second number, which bounds the memory.
+_RUNS_IN_A_TASK = 600, 8192
+# A GPU is not shared out among the host's cores: each task should fill it.
+_RUNS_ON_A_GPU = ACCELERATOR_WIDTHS[-1], 4 * ACCELERATOR_WIDTHS[-1]
 # The `detail` of an oscillation that a point has from a neighbour, and not from a run.
 _ADOPTED = -1
 # Cycles whose amplitudes differ by more than this factor may be two, which overlap in between.
@@ -234,7 +238,8 @@ class OscillationSearch:
         none = offered.point[:0], self.equilibria.scale[:, :0]
         point, x = map(np.hstack, zip(none, *runs, strict=True))
         points, count = np.union1d(point, offered.point), len(point) + len(offered)
-        parts = max(min(self.workers.count, count // _FEWEST_RUNS), count // _MOST_RUNS, 1)
+        fewest, most = _RUNS_ON_A_GPU if paths.has_accelerator() else _RUNS_IN_A_TASK
+        parts = max(min(self.workers.count, count // fewest), count // most, 1)
         # Dealt out in turn, since neighbours take similar times.
         hands = [np.arange(k, len(points), parts) for k in range(min(parts, len(points)))]
 

@@ -14,6 +14,7 @@ import stagestruct as ss
 from stagestruct.engine import kernel as lanes
 from stagestruct.engine import paths
 from stagestruct.numerics import linear
+from stagestruct.states.runs import segments
 
 MODEL = diamond.stage_structured()
 AXES = {"R_max": np.linspace(0.002, 0.6, 24), "q_C": np.linspace(0, 1, 12)}
@@ -96,9 +97,27 @@ def test_a_gpus_batches_give_the_same_result(monkeypatch):
     xr.testing.assert_allclose(ss.scan(MODEL, axes), expected, rtol=1e-9)
 
 
+def test_on_a_gpu_the_runs_of_many_sets_share_a_batch_whatever_the_threads(monkeypatch):
+    table = ss.sobol({"R_max": (0.01, 0.6), "q_C": (0, 0.5)}, 1400)
+    expected = ss.scan(MODEL, table, attractors=True)
+    widths, call = [], lanes.Kernel.__call__
+
+    def recorded(kernel, static, shared, *arrays, **options):
+        if kernel is segments._KERNEL:
+            widths.append(arrays[0].shape[-1])
+        return call(kernel, static, shared, *arrays, **options)
+
+    monkeypatch.setattr(lanes.Kernel, "__call__", recorded)
+    monkeypatch.setattr(paths, "has_accelerator", lambda: True)
+    found = ss.scan(MODEL, table, attractors=True, threads=8)
+    assert widths[0] >= lanes.ACCELERATOR_WIDTHS[-1]
+    xr.testing.assert_equal(found.attractors, expected.attractors)
+
+
 RESIDENT = """
 import sys, jax, numpy as np, pandas as pd, diamond, pentagon, stagestruct as ss
-from stagestruct.maps.scans import resident, scan
+from stagestruct.engine import paths
+from stagestruct.maps.scans import resident
 from tests.engine.test_devices import jobs
 
 used, solve = [], resident.solve_tile
@@ -107,7 +126,7 @@ def watched(*given):
     used.append((jax.config.jax_default_device, found.unusual.mean()))
     return found
 resident.solve_tile = watched
-resident.is_worthwhile = scan.is_worthwhile = lambda: True
+paths.has_accelerator = lambda: True
 todo = jobs()
 jax.config.update("jax_transfer_guard", "disallow")
 for k, (model, points, names) in enumerate(todo):

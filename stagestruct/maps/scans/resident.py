@@ -65,11 +65,6 @@ class Solved(NamedTuple):
     work: Int[Array, " 2"]
 
 
-def is_worthwhile() -> bool:
-    """On a CPU the host's search is faster."""
-    return paths.devices_for_batches()[0].platform != "cpu"
-
-
 def suits(search: Search, lesson: Lesson) -> bool:
     compared = len(lesson.slots) * max(len(lesson.community), len(search.checked))
     return 0 < compared <= _MOST_COMPARED and not (lesson.has_lines or search.misjudged())

@@ -12,6 +12,7 @@ import pandas as pd
 from stagestruct.ecology.limits import require_whole
 from stagestruct.ecology.model import Model, system_of
 from stagestruct.ecology.system import System
+from stagestruct.engine import paths
 from stagestruct.engine.progress import advance, shows_progress, stage
 from stagestruct.equations.names import require_distinct
 from stagestruct.maps import datasets
@@ -20,7 +21,6 @@ from stagestruct.maps.oscillations import STARTS
 from stagestruct.maps.points import Grid, Points, Region, read_grid
 from stagestruct.maps.scans.frames import Column, read_frame
 from stagestruct.maps.scans.layout import SLOT_LABELS, Layout
-from stagestruct.maps.scans.resident import is_worthwhile
 from stagestruct.maps.scans.store import Store, read_store
 from stagestruct.maps.scans.tiles import Job, TileResult, in_order
 from stagestruct.maps.workers import Workers
@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 
 # A tile should take seconds, since an interruption loses it. These are the most points that are
 # searched for oscillations in one, and the most communities that are searched with no guess.
-_SIMULATED_IN_A_TILE, _SEARCHED_IN_A_TILE = 512, 2**16
+_SIMULATED_IN_A_TILE, _SEARCHED_IN_A_TILE = 1024, 2**16
+# Their runs fill its widest batch until the few that oscillate are left.
+_SIMULATED_ON_A_GPU = 8192
 _WAY_OUT = "Pass store='scan.zarr', which writes the result to disk as it goes."
 
 
@@ -87,11 +89,13 @@ def scan(
         search, roots = prepared_search(system, layout.points, attractors and client is None)
         numbers = len(system.variables) * max(1, (1 + len(names)) // 4)
         size = datasets.default_tile_size(len(layout.points), roots, numbers)
+        has_gpu = paths.has_accelerator()
         # A grid has neighbours, but a GPU does without them.
-        has_use = not isinstance(layout.points, Grid) or client is not None or is_worthwhile()
+        has_use = not isinstance(layout.points, Grid) or client is not None or has_gpu
         lesson = lesson_of(search, layout.points) if has_use else None
         coarse = max(16, _SEARCHED_IN_A_TILE * (4 if lesson else 1) // len(search.communities))
-        coarse = min(coarse, _SIMULATED_IN_A_TILE) if attractors else coarse
+        if attractors:
+            coarse = min(coarse, _SIMULATED_ON_A_GPU if has_gpu else _SIMULATED_IN_A_TILE)
         size = min(size, int(coarse / layout.points.coarse_share()))
         job = Job(search, positions, STARTS if attractors else None, lesson)
         return job, layout.points.tile_shape(tile_size or size), int(np.ceil(roots))

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from stagestruct.arrays import Array, Indices, LaneMask
+from stagestruct.engine import paths
 from stagestruct.engine.kernel import Gathered
-from stagestruct.engine.paths import on_the_cpu
 from stagestruct.maps import datasets
 from stagestruct.maps.equilibria import sweep
 from stagestruct.maps.lessons import Lesson, islands
@@ -75,10 +75,11 @@ class Job:
 
     def __call__(self, tile: Points) -> TileResult:
         lesson, search = self.lesson, self.search
+        # On a CPU the host's search is faster.
         if (
             lesson
             and not self.starts
-            and resident.is_worthwhile()
+            and paths.has_accelerator()
             and resident.suits(search, lesson)
         ):
             return self._on_the_device(tile, lesson)
@@ -100,7 +101,7 @@ class Job:
         slots = list(zip(lesson.slots.tolist(), ranks.tolist(), strict=True))
         doubt, parts = np.zeros(len(tile), np.int8), [Rows(slots, point, slot, columns)]
         if len(left := np.flatnonzero(found.unusual)):
-            with on_the_cpu():
+            with paths.on_the_cpu():
                 roots = sweep(search, rest := tile.table(left))
                 if len(islands(lesson, roots)):
                     return self._result(tile, sweep(search, tile, lesson))
