@@ -22,6 +22,8 @@ NEAR, SIZED, WIDE = 12, 24, 60
 MOST_LANES = 2**17
 # Starts in a community that fails the check, in each round. The first only lets invaders in.
 _HARDER_STARTS = (0, 24, 96, 512)
+# In all its communities: a large web that is unbounded lacks a root in most.
+_HARDER_STARTS_AT_A_POINT = 2**14
 # Beyond so many communities the starts are most of the work, and so many neighbours share them.
 _MANY_COMMUNITIES, _SHARING = 256, 6
 # As shares of its stated size: a signed variable is 0 to rounding, or within a hundred times the
@@ -126,24 +128,29 @@ class Search:
         """The roots of these points, with those that invasions and harder searches add."""
         if thorough := thorough and not self.equations.is_linear:
             roots = self._assembled(p, roots, roots, thorough)
+        budget, complete = _HARDER_STARTS_AT_A_POINT * len(points), []
         for attempt, starts in enumerate(_HARDER_STARTS):
             point, community = self.lacking(points, roots)
             if not len(point):
                 break
+            # The other points are set aside, since each merge sorts all the roots.
+            points, is_open = np.unique(point), np.isin(roots.point, point)
+            complete.append(roots[~is_open])
+            roots = new = roots[is_open]
             if starts:
-                # A large web that is unbounded lacks a root in most communities.
-                starts = max(8, min(starts, 2**14 * len(points) // len(point)))
+                starts = max(8, min(starts, budget // len(point)))
                 x = np.hstack([self.sized(starts // 2, attempt), self._wide(starts // 2, attempt)])
                 found = self._from_starts(p, point, community, x, WIDE)
                 if attempt == 1:
                     found = Roots.join(found, self._barely_invaded(p, roots, point, community))
                 roots, new = roots.merged(found)
-            else:
-                new = roots[np.isin(roots.point, point)]
             if attempt == 2:
-                new = roots[np.isin(roots.point, point)]
+                new = roots
             roots = self._assembled(p, roots, new, thorough or attempt == 2)
-        return roots
+        if not complete:
+            return roots
+        roots = Roots.join(*complete, roots)
+        return roots[np.argsort(roots.point, kind="stable")]
 
     def lacking(self, points: Indices, roots: Roots) -> tuple[Indices, LaneInts]:
         """The points and communities that fail the check of completeness.
