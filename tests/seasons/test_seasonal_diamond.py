@@ -75,3 +75,12 @@ def test_frequent_spawning_nears_steady_reproduction():
 def test_starts_that_lack_a_population_settle_without_it(still):
     result = ss.basins(still, {"P2": 0}, starts=8)
     assert {result.attractors[k].community for k in result.reached} == {("P1", "C")}
+
+
+def test_chaos_that_lasts_only_for_centuries_is_no_attractor():
+    # From this chaos, SciPy's odeint stays for 3,000 years at the first value. At the second,
+    # each of eight runs loses P2, after 100 to 1,630 years.
+    for q_C, coexists in ((0.778, True), (0.78125, False)):
+        model = diamond.seasonal(365.0, swing=0.5).replace(R_max=0.2765625, q_C=q_C)
+        found = {attractor.community for attractor in ss.attractors(model)}
+        assert found - {("P1", "C")} == ({("P1", "P2", "C")} if coexists else set())
