@@ -47,6 +47,8 @@ _TOLERANCE = 1e-9
 _ROUNDING, _SMALL_STEP = 4e-15, 1e-3
 # One step changes a biomass by no more than these factors, which keeps it positive.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.1, 30
+# A trace that makes this share of a member's terms keeps it alive. A true root has next to none.
+_FED_BY_A_TRACE = 1e-3
 # A relative pivot at rounding error means a line of roots. One near its square root means a fold,
 # since a double root is found only to that accuracy.
 _SINGULAR_PIVOT, _FOLD_PIVOT = 1e-13, 1e-7
@@ -176,7 +178,10 @@ def classify(
     on_others = (~together & free[:, None] & (effect > NEUTRAL / 10 * terms[:, None])).any(0)
     crowded = xp.abs(xp.where(together, root.jacobian * x[None], 0.0).sum(1)) > NEUTRAL * terms
     felt = on_others | crowded
-    found = root.converged & ~(has(resident) & ~has(felt)).any(0)
+    # One whose losses vanish faster than itself can live on the mere trace of an absent food.
+    by_traces = xp.abs(xp.where(free[None], 0.0, root.jacobian * x[None]).sum(1))
+    is_fed = has(free & (by_traces > _FED_BY_A_TRACE * terms))
+    found = root.converged & ~(has(resident) & (~has(felt) | is_fed)).any(0)
     pivot = xp.where(free, root.pivots / root.columns, 1.0).min(0)
 
     held = resident & ~free

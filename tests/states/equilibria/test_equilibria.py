@@ -179,3 +179,22 @@ def test_an_equilibrium_is_a_guess_for_a_model_with_other_populations():
     # All that enters is lost from R or from P.
     assert found.community == ()
     assert found["R"] + 0.1 * found["P"] == pytest.approx(1.01)
+
+
+@pytest.mark.parametrize(
+    ("intake", "loss"),
+    [
+        ("R*C/(R + C)", "0.2*C^2"),
+        ("sqrt(R)*C", "0.2*C^2"),
+        ("R*C", "0.2*C^3"),
+        ("R*C", "0.2*C*exp(-C)"),
+    ],
+)
+@pytest.mark.usefixtures("each_path")
+@pytest.mark.filterwarnings("ignore")
+def test_no_consumer_lives_on_a_food_that_is_absent(intake, loss):
+    # Alone it has only its loss, which is 0 at no biomass.
+    model = ss.parse(f"R' = R*(1 - R) - 0.3*{intake}\nC' = 0.1*{intake} - {loss}")
+    found = [state.community for state in ss.equilibria(model)]
+    assert ("R",) in found
+    assert ("C",) not in found
