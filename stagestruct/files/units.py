@@ -24,8 +24,8 @@ _AMOUNT = re.compile(r"[kmμnp]?(g|L|mol|m)|ha")
 
 
 def _word(word: str) -> str:
-    """A symbol keeps its case, since mg is not Mg."""
-    if len(word) <= 2:
+    """A symbol keeps its case, since mg is not Mg, nor mmol Mmol."""
+    if len(word) <= 2 or _AMOUNT.fullmatch(word.removeprefix("M")):
         return _WORDS.get(word, word)
     return _WORDS.get(word.casefold().removesuffix("s"), word.casefold().removesuffix("s"))
 

@@ -30,7 +30,13 @@ def test_units_are_the_same_only_within_a_row():
 
 
 @pytest.mark.parametrize(
-    ("a", "b", "same"), [("MG N/L", "mg N/L", True), ("Mg/ha", "mg/ha", False)]
+    ("a", "b", "same"),
+    [
+        ("MG N/L", "mg N/L", True),
+        ("Mg/ha", "mg/ha", False),
+        ("Mmol N/m²", "mmol N/m²", False),
+        ("MMOL/L", "mmol/L", True),
+    ],
 )
 def test_capitals_count_only_where_they_are_a_prefix(a, b, same):
     assert same_unit(a, b) == same
