@@ -27,6 +27,7 @@ _SAME_RIDGE, _MOST_NAMED = 0.05, 4
 # is taken if it is better by this.
 _SLIGHTLY = 1e-6
 _SIDES = "lower", "upper"
+_UNRESOLVED = "unresolved: its profile could not be followed to the end"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Optimum:
     is_open: Bool[Array, "2 free"]
     # A row for each unknown.
     table: pd.DataFrame
+
+    @property
+    def unresolved(self) -> list[str]:
+        return self.table.index[self.table.note == _UNRESOLVED].tolist()
 
 
 def optimum_from(problem: Problem, z: Vector) -> Optimum:
@@ -84,7 +89,7 @@ def _table(problem: Problem, z: Vector, covariance: Covariance, ends: Ends) -> p
         if on_a_ridge[k]:
             notes = [_ridge(problem, covariance, k)]
         elif k < count and (is_open[:, k] & (limits[:, k] != unknowns.ranges[:, k])).any():
-            notes = ["unresolved: its profile could not be followed to the end"]
+            notes = [_UNRESOLVED]
         elif is_bound[k]:
             side = int(z[k] >= unknowns.bounds[1, k])
             notes = [f"on the {_SIDES[side]} bound of its range"]

@@ -124,6 +124,11 @@ def interval_of(problem: Problem, optimum: Optimum, result: Any) -> pd.DataFrame
             "Scan fit.draws to see how often it exists."
         )
         is_unknown[:, moving] = np.reshape([not at for at in found[: len(own)]], (2, -1))
+    if names := optimum.unresolved:
+        warn(
+            f"the profile of {', '.join(names)} could not be followed to its end, so this interval "
+            "may be too narrow. Compare it with a scan of fit.draws."
+        )
     if is_lost.any():
         warn(
             f"{', '.join(labels[is_lost])} can change with no change in the fit, and so "

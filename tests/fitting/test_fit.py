@@ -281,3 +281,12 @@ def test_a_fit_that_its_own_profiles_beat_says_so(monkeypatch):
     with pytest.warns(UserWarning) as caught:
         ss.fit(harvested(), growth(), GROWTH)
     assert any("has not converged" in str(warning.message) for warning in caught)
+
+
+def test_an_interval_says_when_a_profile_was_unresolved(monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr("stagestruct.fitting.profiles._MOST_VALUES", 1)
+        found = ss.fit(harvested(), growth(), GROWTH)
+    assert found.estimates.note.str.startswith("unresolved").any()
+    with pytest.warns(ss.UnresolvedWarning, match="may be too narrow"):
+        found.interval(ss.equilibrium(found.model, {"N": 100}))
