@@ -148,3 +148,14 @@ def lake():
         ss.Harvest("pike", "F"),
         params={"Z_max": 3.0, "B_max": 1.0, "F": 0.01},
     )
+
+
+def ring_or_cusp(**params):
+    """Equilibria on a circle round (a, x) = (5, 3); or with `cusp=1`, a cusp at (a, b) = (5, 2)."""
+
+    def rates(y, p):
+        u, a = y.x - 3, p.a - 5
+        ring, cusp = 1 - u**2 - a**2, a + (p.b - 2) * u - u**3
+        return {"x": y.x * ((1 - p.cusp) * ring + p.cusp * cusp)}
+
+    return ss.ode(rates, ["x"], {"a": 0, "b": 0, "cusp": 0} | params)
