@@ -24,6 +24,8 @@ _TRIALS, _TRIAL_PATIENCE, _NUDGE = 4, 7500, 1e-3
 # A seasonal attractor is offered as one state at the turn of a season, which a thin basin may not
 # hold in the next cell. So unless it repeats every season, so many more runs start this near.
 _BESIDE, _SPREAD = 4, 0.3
+# Times a logarithm of biomass, it gives neighbours unrelated phases.
+_SCRAMBLING = 1e4
 
 
 class Runs(NamedTuple):
@@ -44,7 +46,9 @@ def reached(runs: Runs) -> LimitSets:
     known = revived(chart, offered, scale[:, offered.point])
     if seasons := chart.equations.seasons:
         rows = np.flatnonzero(offered.period != seasons.period).repeat(_BESIDE)
-        nudges = _SPREAD * np.cos(np.arange(len(known) * len(rows)) ** 2).reshape(len(known), -1)
+        # They differ from cell to cell, but do not depend on which others share the task.
+        turns = np.arange(len(known))[:, None] * _BESIDE + np.arange(len(rows)) % _BESIDE
+        nudges = _SPREAD * np.cos(turns**2 + _SCRAMBLING * offered.high[:, rows].max(0))
         x, point = (
             np.hstack([known[:, rows] * np.exp(nudges), x]),
             np.r_[offered.point[rows], point],

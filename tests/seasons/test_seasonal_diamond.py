@@ -5,6 +5,7 @@ import pytest
 
 import diamond
 import stagestruct as ss
+from stagestruct.maps import oscillations
 
 KINDS = {"invasion": "cycle_invasion", "fold": "cycle_fold", "hopf": "torus"}
 
@@ -84,3 +85,23 @@ def test_chaos_that_lasts_only_for_centuries_is_no_attractor():
         model = diamond.seasonal(365.0, swing=0.5).replace(R_max=0.2765625, q_C=q_C)
         found = {attractor.community for attractor in ss.attractors(model)}
         assert found - {("P1", "C")} == ({("P1", "P2", "C")} if coexists else set())
+
+
+@pytest.mark.filterwarnings("ignore::stagestruct.UnresolvedWarning")
+def test_a_task_reaches_the_same_sets_whatever_else_it_holds(monkeypatch):
+    model, reached = diamond.seasonal(365.0, swing=0.5), oscillations.reached
+    axes = {"R_max": [0.275, 0.2765625, 0.278], "q_C": np.linspace(0.75, 0.79, 9)}
+
+    def states(most):
+        ends = []
+
+        def recorded(runs):
+            ends.append(sets := reached(runs))
+            return sets
+
+        monkeypatch.setattr(oscillations, "reached", recorded)
+        monkeypatch.setattr(oscillations, "_RUNS_IN_A_TASK", (most, most))
+        ss.regime_map(model, axes, threads=1)
+        return np.sort(np.concatenate([sets.u[0] for sets in ends]))
+
+    np.testing.assert_array_equal(states(1), states(10_000))
