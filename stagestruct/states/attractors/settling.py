@@ -319,10 +319,10 @@ class _Runs:
     def _captured(self, runs: Indices) -> Indices:
         sets, roots = self.sets, self.roots
         stopped = self.size[runs] < _STOPPED
+        u, usual, alive = (a.take(runs, 1) for a in (sets.u, self.usual, self.alive))
         own, rows = self.sinks.capturing(
-            sets.point[runs], *(a.take(runs, 1) for a in (sets.u, self.usual, self.alive)),
-            stopped, self.has_collapsed[runs],
-        )  # fmt: skip
+            sets.point[runs], u, usual, alive, stopped, self.has_collapsed[runs]
+        )
         run = runs[own]
         sets.kind[run], sets.detail[run] = Kind.EQUILIBRIUM, rows
         sets.resident[:, run] = self.sinks.resident[:, rows]
